@@ -9,13 +9,12 @@ import deflate
 import h5py
 import numpy as np
 
-from chocho_dask.formats import filters
 from chocho_dask.formats.files import atomic
-from chocho_dask.formats.granules.radiance import open_radiance_file
-from chocho_dask.formats.spectra.manifest import MANIFEST
-from chocho_dask.formats.spectra.published import load_spectra
+from chocho_dask.formats.granules.l1b import open_radiance_file
+from chocho_dask.formats.hdf5 import chunks
+from chocho_dask.formats.spectra.published import MANIFEST, load_spectra
 from chocho_dask.simulate import Scene, simulate_day
-from chocho_dask.simulate.chunks import _compress
+from chocho_dask.simulate.granules import _compress
 
 #: Orbits by their place in the day: one over the Pacific, and three that are far from it.
 PACIFIC, FURTHER = 13, (9, 6, 4)
@@ -94,7 +93,7 @@ def _refilter(old, file, place):
 
 
 def _checksum(planes):
-    return filters.fletcher32(planes).to_bytes(4, "little")
+    return chunks.fletcher32(planes).to_bytes(4, "little")
 
 
 def into_page_cache(paths):

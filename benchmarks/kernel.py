@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from chocho_dask.doas.fit import find_window, fit_block
-from chocho_dask.doas.model import build_model
+from chocho_dask.doas.fit_model import build_model
 from chocho_dask.settings.fit import FitSettings
 from tests.doas.toy import toy_basis, toy_spectra
 

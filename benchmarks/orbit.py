@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from chocho_dask.doas.basis import Basis
-from chocho_dask.doas.model import with_heterogeneity
+from chocho_dask.doas.fit_model import with_heterogeneity
 from chocho_dask.doas.terms import build_basis
 from chocho_dask.formats.granules.catalogue import read_catalogue
-from chocho_dask.formats.granules.irradiance import read_irradiance
+from chocho_dask.formats.granules.l1b import read_irradiance
 from chocho_dask.formats.products.aux_files import read_reference
 from chocho_dask.pipeline.survey import Survey, survey_granule
 from chocho_dask.settings import Settings

@@ -16,8 +16,8 @@ import netCDF4
 import numpy as np
 
 from chocho_dask.analysis.report.daily import write_report
+from chocho_dask.analysis.report.record import read_record
 from chocho_dask.analysis.report.tally import tally_file
-from chocho_dask.formats.products.report_record import read_record
 
 SIZES = {"scanline": 4172, "ground_pixel": 450}
 CHUNK_SCANLINES = 128

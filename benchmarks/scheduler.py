@@ -16,10 +16,9 @@ import numpy as np
 from distributed import Client, SubprocessCluster
 
 import chocho_dask
-from chocho_dask.cluster.serving import LOOPBACK, configure
-from chocho_dask.cluster.workers import WORKER_ENVIRONMENT
+from chocho_dask.cluster.startup import quiet_collector
+from chocho_dask.cluster.workers import LOOPBACK, WORKER_ENVIRONMENT, configure
 from chocho_dask.simulate import Scene, simulate_day
-from chocho_dask.startup import quiet_collector
 
 _NARROW = Scene(orbits=14, rows=3, scanlines=4172)
 #: The scanlines of a task on a full orbit.

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.inputs import into_page_cache
 from benchmarks.orbit import look_at
 from benchmarks.peers import cpu_seconds, deflated_chunks
-from chocho_dask.formats.filters import SHUFFLE, decode, unshuffle
+from chocho_dask.formats.hdf5.chunks import SHUFFLE, decode, unshuffle
 from chocho_dask.simulate import Scene
 from chocho_dask.steps.datasets import even_blocks
 

@@ -18,13 +18,13 @@ _FOLDER = "CHOCHO_BENCHMARK_TIMELINE"
 KERNEL = "fit kernel"
 #: The functions that are timed, where they are called from. None calls another.
 _TIMED = {
-    "formats.granules.radiance:RadianceFile.read_spectra": "reading spectra",
-    "formats.granules.radiance:RadianceFile.read_small_pixels": "small pixels",
-    "formats.granules.lazy:heterogeneity_factor": "small pixels",
-    "formats.granules.radiance:RadianceFile.read": "reading geolocation and NO2",
-    "formats.granules.radiance:RadianceFile.read_codes": "reading geolocation and NO2",
+    "formats.granules.l1b:RadianceFile.read_spectra": "reading spectra",
+    "formats.granules.l1b:RadianceFile.read_small_pixels": "small pixels",
+    "steps.granule:heterogeneity_factor": "small pixels",
+    "formats.granules.l1b:RadianceFile.read": "reading geolocation and NO2",
+    "formats.granules.l1b:RadianceFile.read_codes": "reading geolocation and NO2",
     "formats.granules.no2:No2Match.read": "reading geolocation and NO2",
-    "steps.pixels:fit_block": KERNEL,
+    "steps.fit_input:fit_block": KERNEL,
     "formats.products.slant_store:SlantStore.write": "store, out and in",
     "formats.products.slant_store:SlantStore.read": "store, out and in",
     "steps.writing:encode_block": "rounding, shuffling and deflating",
@@ -39,7 +39,7 @@ def recording(folder):
 
 
 async def dask_setup(worker):
-    from chocho_dask.startup import quiet_collector
+    from chocho_dask.cluster.startup import quiet_collector
 
     quiet_collector()  # As the worker would, before the imports below.
     for place, label in _TIMED.items():

@@ -20,16 +20,16 @@ if TYPE_CHECKING:
     from chocho_dask.analysis.profiles.averaging_kernels import apply_kernels
     from chocho_dask.analysis.ratio.means import ratio
     from chocho_dask.analysis.reading.dataset import open_l2
-    from chocho_dask.analysis.refining.copies import refine
+    from chocho_dask.analysis.refining import refine
     from chocho_dask.analysis.report.daily import report
     from chocho_dask.analysis.series.means import series
     from chocho_dask.analysis.stations.collocate import collocate
     from chocho_dask.api import calibrate, explain_fit, fit, run
     from chocho_dask.archive.fetching import fetch
     from chocho_dask.errors import ChochoError
-    from chocho_dask.formats.granules.lazy import open_granule, open_irradiance
     from chocho_dask.pipeline.job import RunSummary
     from chocho_dask.settings import Settings
+    from chocho_dask.steps.granule import open_granule, open_irradiance
 
 __all__ = [
     "ChochoError",
@@ -69,11 +69,11 @@ _HOMES = {
     "fit": "api",
     "grid": "analysis.grids.gridding",
     "merge_grids": "analysis.grids.merging",
-    "open_granule": "formats.granules.lazy",
-    "open_irradiance": "formats.granules.lazy",
+    "open_granule": "steps.granule",
+    "open_irradiance": "steps.granule",
     "open_l2": "analysis.reading.dataset",
     "ratio": "analysis.ratio.means",
-    "refine": "analysis.refining.copies",
+    "refine": "analysis.refining",
     "report": "analysis.report.daily",
     "run": "api",
     "series": "analysis.series.means",

@@ -13,10 +13,9 @@ from chocho_dask.formats.granules.catalogue import read_catalogue
 from chocho_dask.formats.names import as_date
 from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.geography import Box
-from chocho_dask.pipeline.calibrate import calibrate_file
 from chocho_dask.pipeline.job import Job, RunSummary, raise_if_failed
 from chocho_dask.pipeline.run import execute
-from chocho_dask.pipeline.single import explain_granule_pixel, fit_granule
+from chocho_dask.pipeline.single import calibrate_file, explain_granule_pixel, fit_granule
 from chocho_dask.settings import Settings
 
 if TYPE_CHECKING:

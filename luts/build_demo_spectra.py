@@ -15,7 +15,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from chocho_dask.arrays import Floats
-from chocho_dask.spectroscopy.air import air_to_vacuum
+from chocho_dask.spectroscopy.spectrum import air_to_vacuum
 
 TARGET = Path(__file__).parents[1] / "chocho_dask" / "simulate" / "demo_spectra.nc"
 #: In vacuum. Raman scattering brings light into band 4 from up to 7 nm outside it.

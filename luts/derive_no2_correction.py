@@ -18,12 +18,12 @@ from numpy.polynomial.polynomial import polyvander
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.columns.no2 import no2_interference
 from chocho_dask.doas.fit import find_window, fit_block
-from chocho_dask.doas.model import build_model
+from chocho_dask.doas.fit_model import build_model
 from chocho_dask.doas.terms import Spectroscopy, build_basis, required_spectra
 from chocho_dask.formats.spectra.published import load_spectra
 from chocho_dask.settings.columns import No2CorrectionSettings
 from chocho_dask.settings.fit import CalibrationSettings, FitSettings
-from chocho_dask.spectroscopy import slit
+from chocho_dask.spectroscopy import convolution
 from chocho_dask.spectroscopy.convolution import convolve, regrid, uniform_grid
 from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
 
@@ -134,8 +134,8 @@ class Experiment:
 
     def __init__(self, folder: Path | None, pacific: Floats, fwhm: float = 0.54) -> None:
         spectra = load_spectra(folder, required_spectra(FitSettings(), CalibrationSettings()))
-        offset = slit.offset_grid(slit.FITTED_REACH)
-        response = slit.super_gaussian(offset, fwhm, 2.5, 0.0)[None, None]
+        offset = convolution.offset_grid(convolution.FITTED_REACH)
+        response = convolution.super_gaussian(offset, fwhm, 2.5, 0.0)[None, None]
         self.slits = SlitTable(np.array([[448.0]]), offset, response, "simulated slit")
         self.sun, self.cold, self.warm = (
             regrid(spectra[name], GRID) for name in ("solar", "NO2_220K", "NO2_296K")

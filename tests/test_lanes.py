@@ -3,7 +3,7 @@ import re
 import numba
 import numpy as np
 
-from chocho_dask.lanes import WIDTH, align_stack, load, log, store
+from chocho_dask.compiled.lanes import WIDTH, align_stack, load, log, store
 
 
 def test_llvm_is_told_to_align_the_stack():

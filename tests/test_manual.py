@@ -18,7 +18,7 @@ import chocho_dask
 from chocho_dask import simulate
 from chocho_dask.cli import app, job_order
 from chocho_dask.formats.spectra import published
-from chocho_dask.pipeline import calibrate
+from chocho_dask.pipeline import single
 from chocho_dask.pipeline.day import attempts
 from chocho_dask.simulate.spectra import embedded_spectra
 from tests import products
@@ -262,7 +262,7 @@ def listing(desk):
 @pytest.mark.parametrize("name", [k for k, x in FUNCTIONS.items() if offline(example_of(x))])
 def test_the_example_in_a_docstring_gives_results(name, listing, names, monkeypatch):
     monkeypatch.setattr(attempts, "report_day", lambda *_: None)
-    monkeypatch.setattr(calibrate, "load_spectra", lambda *_: embedded_spectra())
+    monkeypatch.setattr(single, "load_spectra", lambda *_: embedded_spectra())
     run_example(example_of(FUNCTIONS[name]), listing | names)
 
 

@@ -1,14 +1,14 @@
-"""Air mass factors (6-10), averaging kernels (6-17), and the derivatives that 6-19 needs."""
+"""Air mass factors (6-10), averaging kernels (6-17), and the factors' errors."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from chocho_dask.amf.layers import AIR_COLUMN_PER_PASCAL, CENTRES, EDGES, LAYERS, THICKNESS
-from chocho_dask.amf.table import NODE_SIZE, REFLECTANCE, SPHERICAL_ALBEDO, Table
+from chocho_dask.amf.apriori import AIR_COLUMN_PER_PASCAL, CENTRES, EDGES, LAYERS, THICKNESS
+from chocho_dask.amf.table import NODE_SIZE, REFLECTANCE, SPHERICAL_ALBEDO, BoxAmfTable
 from chocho_dask.arrays import Floats, Ints
-from chocho_dask.jit import inlined, kernel
+from chocho_dask.compiled.jit import inlined, kernel
 
 _CENTRES = CENTRES.astype(np.float32)
 _THICKNESS = THICKNESS.astype(np.float32)
@@ -50,7 +50,7 @@ class Factors(NamedTuple):
 
 
 def air_mass_factors(
-    table: Table, scenes: Scenes, shapes: Floats, choice: Ints, *, profiles: bool
+    table: BoxAmfTable, scenes: Scenes, shapes: Floats, choice: Ints, *, profiles: bool
 ) -> Factors:
     """`choice` gives each pixel's row of `shapes` (volume mixing ratios), or -1 to skip it."""
     totals = np.full((4, choice.size), np.nan, np.float32)
@@ -200,3 +200,17 @@ def _weigh(
         n += 1
     median = _EDGE_DEPTH[n] + rest / shapes[shape, n]
     return amount, factor / amount, per_albedo / amount, per_stretch / amount / median
+
+
+def systematic_errors(
+    factor: Floats,
+    per_albedo: Floats,
+    per_pascal: Floats,
+    *,
+    albedo_error: float,
+    profile_error: float,
+    relative_error: float,
+) -> tuple[Floats, Floats]:
+    """With the a priori's share (6-19), and without it (6-20). `profile_error` is in Pa."""
+    variance = (per_albedo * albedo_error) ** 2 + (relative_error * factor) ** 2
+    return np.sqrt(variance + (per_pascal * profile_error) ** 2), np.sqrt(variance)

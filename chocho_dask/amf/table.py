@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chocho_dask.amf.layers import CENTRES, LAYERS
+from chocho_dask.amf.apriori import CENTRES, LAYERS
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError
 
@@ -27,7 +27,7 @@ _REFINED_SIZES = {"surface_pressure": 13, "solar_zenith": 69, "viewing_zenith": 
 _STENCIL = 6
 
 
-class Table(NamedTuple):
+class BoxAmfTable(NamedTuple):
     """Evenly spaced nodes over surface pressure (Pa), solar and viewing zenith angle (degrees)."""
 
     #: float32 [pressure, solar, viewing, NODE_SIZE]. D is divided by the geometric air mass factor.
@@ -43,11 +43,11 @@ def table_path() -> Path:
 
 
 @functools.cache
-def shipped_table() -> Table:
+def shipped_table() -> BoxAmfTable:
     return load_table(table_path())
 
 
-def load_table(path: Path) -> Table:
+def load_table(path: Path) -> BoxAmfTable:
     try:
         with np.load(path) as file:
             stored = dict(file)
@@ -70,7 +70,7 @@ def load_table(path: Path) -> Table:
         done = nodes.shape[:position]
         nodes = _refinement(axis, size) @ nodes.reshape(*done, axis.size, -1)
         nodes = nodes.reshape(*done, size, *shape[position + 1 :], NODE_SIZE)
-    return Table(nodes, np.array([axis[[0, -1]] for axis in axes]))
+    return BoxAmfTable(nodes, np.array([axis[[0, -1]] for axis in axes]))
 
 
 def _refinement(axis: Floats, size: int) -> Floats:

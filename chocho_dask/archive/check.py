@@ -14,7 +14,7 @@ from chocho_dask.archive.download import Downloader, NotDelivered
 from chocho_dask.archive.search import RemoteFile, newest, search, search_official
 from chocho_dask.archive.web import Failure, Web
 from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.granules.irradiance import read_irradiance
+from chocho_dask.formats.granules.l1b import read_irradiance
 from chocho_dask.formats.names import IRRADIANCE, NO2, RADIANCE
 from chocho_dask.geography import Box
 from chocho_dask.settings import Settings

@@ -20,9 +20,8 @@ import numpy as np
 from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.web import Interrupted
 from chocho_dask.errors import ChochoError, SettingsError
-from chocho_dask.formats.files import atomic
+from chocho_dask.formats.files import atomic, check_format_version
 from chocho_dask.formats.names import parse_name
-from chocho_dask.formats.versions import check_format_version
 
 log = logging.getLogger(__name__)
 

@@ -1,10 +1,13 @@
-"""Bringing one file: resumed where it broke off, verified, and named only when it is whole."""
+"""Bringing one file: resumed where it broke off, verified, and named only when whole."""
 
 import errno
+import hashlib
 import logging
 import os
 import re
+import shutil
 import threading
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,10 +20,10 @@ from chocho_dask.archive.account import Login
 from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.disk import Disk, partial_path, size_of, unpacked_path
 from chocho_dask.archive.search import RemoteFile
-from chocho_dask.archive.verify import Corrupt, is_zip, looks_whole, unzip, verify
-from chocho_dask.archive.web import Failure, Interrupted, Patience, Unreachable, Web
-from chocho_dask.errors import ChochoError
-from chocho_dask.formats.files import write_error
+from chocho_dask.archive.web import Backoff, Failure, Interrupted, Unreachable, Web
+from chocho_dask.errors import ChochoError, InputError
+from chocho_dask.formats.files import is_netcdf, write_error
+from chocho_dask.formats.granules.sources import open_member, packed_granule
 
 log = logging.getLogger(__name__)
 
@@ -161,7 +164,7 @@ class Downloader:
         raise NotDelivered(f"it arrived damaged {_MAX_CORRUPT} times: {damage}")
 
     def _until_whole(self, day: DayFiles, file: RemoteFile, partial: Path) -> None:
-        patience, furthest = Patience(self._web), size_of(partial)
+        backoff, furthest = Backoff(self._web), size_of(partial)
         refused: set[str] = set()
         # A killed run may have had the last byte already.
         if 0 < furthest == file.size or looks_whole(partial):
@@ -175,7 +178,7 @@ class Downloader:
             except Failure as failure:
                 if size_of(partial) > furthest:
                     furthest = size_of(partial)
-                    patience.renew()
+                    backoff.renew()
                 if failure.status == 416:
                     return  # There is no more; verifying it will tell if that is right.
                 if failure.status == 429 and not failure.wait and self._connections.give_way():
@@ -186,7 +189,7 @@ class Downloader:
                         refused.add(token)
                         continue  # It only ran out, which is not this download's failure.
                     failure.passing = True
-                patience.wait_after(failure)
+                backoff.wait_after(failure)
 
     def _receive(self, day: DayFiles, file: RemoteFile, partial: Path, token: str | None) -> None:
         have = size_of(partial)
@@ -271,3 +274,67 @@ def _final(file: RemoteFile, failure: Failure) -> ChochoError:
     if file.needs_login and failure.status == 401:
         return ChochoError(f"the download service does not accept this account's token: {cause}")
     return NotDelivered(f"it cannot be downloaded: {cause}")
+
+
+class Corrupt(Exception):
+    """The message says what is wrong with the file."""
+
+
+def is_zip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"
+
+
+def looks_whole(path: Path) -> bool:
+    """By the file alone: HDF5 notes its length in its first bytes, and a zip ends in a list."""
+    try:
+        if is_zip(path):
+            return zipfile.is_zipfile(path)
+        with path.open("rb") as file:
+            head = file.read(64)
+        return 0 < _stated_length(head) <= path.stat().st_size
+    except OSError:
+        return False
+
+
+def _stated_length(head: bytes) -> int:
+    """The end-of-file address in a superblock (HDF5 file format specification, II.A), or 0."""
+    if not head.startswith(b"\x89HDF\r\n\x1a\n") or len(head) < 64:
+        return 0
+    version = head[8]
+    width, addresses = (head[13], 24 + 4 * version) if version < 2 else (head[9], 12)
+    return int.from_bytes(head[addresses + 2 * width : addresses + 3 * width], "little")
+
+
+def matches(path: Path, file: RemoteFile) -> bool:
+    """By the catalogue's checksum, or without one by its size, if it gives that."""
+    if file.md5 is None:
+        return file.size in (0, path.stat().st_size)
+    with path.open("rb") as opened:
+        digest = hashlib.file_digest(opened, lambda: hashlib.md5(usedforsecurity=False))
+    return digest.hexdigest() == file.md5
+
+
+def verify(path: Path, file: RemoteFile) -> None:
+    """Raise Corrupt unless this is the granule."""
+    if not matches(path, file):
+        what = "checksum" if file.md5 else f"size, {path.stat().st_size} bytes,"
+        raise Corrupt(f"its {what} is not the catalogue's")
+    if file.md5 is None and not file.size and not looks_whole(path):
+        raise Corrupt("it ends early" if is_netcdf(path) else "it is not a netCDF file")
+
+
+def unzip(packed: Path, target: Path, file: RemoteFile, make_room: Callable[[int], None]) -> None:
+    """The catalogue may describe either the archive or the granule in it."""
+    try:
+        source = packed_granule(packed, file.filename)
+        with open_member(source) as member:
+            make_room(source.size)
+            with target.open("wb") as out:
+                shutil.copyfileobj(member, out, 2**20)
+    except InputError as error:
+        if isinstance(cause := error.__cause__, OSError) and cause.errno is not None:
+            raise cause from None  # The disk's fault, and not the archive's.
+        raise Corrupt(error.cause) from None
+    if not matches(packed, file):
+        verify(target, file)

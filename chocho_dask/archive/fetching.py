@@ -1,19 +1,21 @@
-"""`chocho fetch`: the granules of some days, into a folder, to keep."""
+"""`chocho fetch`: the granules of some days, into a folder, with a bar that follows them."""
 
 import logging
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+
+import rich.progress
 
 from chocho_dask.archive.account import Login
 from chocho_dask.archive.choice import DayFiles, choose_files, days_between
 from chocho_dask.archive.disk import LOCK_NAME, Disk, size_of
 from chocho_dask.archive.download import OFFLINE
-from chocho_dask.archive.progress import download_bar
-from chocho_dask.archive.supply import Supply
+from chocho_dask.archive.supply import Meter, Supply
 from chocho_dask.archive.web import Web
+from chocho_dask.console import CONSOLE
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import StrPath, check_folder
 from chocho_dask.formats.granules.sources import AuxiliaryFile, Entry, Source, find_sources
@@ -155,3 +157,24 @@ def _unless_at_hand(day: DayFiles, local: Iterable[Entry], settings: Settings) -
         return day
     log.info("%s: the folder has the day's auxiliary files, so no Pacific orbit is needed", day.day)
     return day.without_pacific()
+
+
+@contextmanager
+def download_bar(shown: bool) -> Iterator[Meter | None]:
+    """Other bars may open within it. Outside a terminal it is printed once, at the end."""
+    if not shown:
+        yield None
+        return
+    display = rich.progress.Progress(
+        "download",
+        rich.progress.BarColumn(),
+        rich.progress.DownloadColumn(),
+        rich.progress.TransferSpeedColumn(),
+        rich.progress.TimeRemainingColumn(elapsed_when_finished=True),
+        console=CONSOLE,
+        refresh_per_second=4,
+    )
+
+    bar = display.add_task("", total=None)
+    with display:
+        yield lambda done, total: display.update(bar, completed=done, total=total or None)

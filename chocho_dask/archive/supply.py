@@ -14,9 +14,8 @@ import numpy as np
 from chocho_dask.archive.account import Login
 from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.disk import Disk, format_size, partial_path, size_of, too_large
-from chocho_dask.archive.download import OFFLINE, Downloader, NotDelivered
+from chocho_dask.archive.download import OFFLINE, Downloader, NotDelivered, looks_whole
 from chocho_dask.archive.search import RemoteFile
-from chocho_dask.archive.verify import looks_whole
 from chocho_dask.archive.web import Interrupted, Web
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import write_error

@@ -141,7 +141,7 @@ class Web:
         raise Failure("its answer is not JSON, but perhaps a web page", 200, passing=True)
 
     def ask(self, service: str, url: str, query: Mapping[str, object] | None = None) -> Any:
-        """As `answer`, with patience, and with a last failure put into users' words."""
+        """As `answer`, with retries, and with a last failure put into users' words."""
         full = f"{url}?{urlencode(query, safe='$', quote_via=quote)}" if query else url
         try:
             return self.persist(lambda: self.answer(full))
@@ -149,12 +149,12 @@ class Web:
             raise ChochoError(f"cannot search {service}: {failure.cause}") from None
 
     def persist(self, request: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        patience = Patience(self)
+        backoff = Backoff(self)
         while True:
             try:
                 return request()
             except Failure as failure:
-                patience.wait_after(failure)
+                backoff.wait_after(failure)
 
     def _send(
         self,
@@ -206,7 +206,7 @@ class Web:
         return Failure(cause, status, passing=status in _PASSING, wait=_retry_after(response))
 
 
-class Patience:
+class Backoff:
     """The waits between the tries of one request."""
 
     def __init__(self, web: Web) -> None:

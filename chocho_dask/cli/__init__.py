@@ -5,18 +5,7 @@ from typing import Annotated
 import typer
 
 from chocho_dask import __version__
-from chocho_dask.cli import (
-    demo,
-    fetch,
-    grid,
-    inspect,
-    kernels,
-    process,
-    refine,
-    series,
-    tools,
-    validate,
-)
+from chocho_dask.cli import columns, demo, fetch, grid, process, series, tools, validate
 from chocho_dask.cli.common import launch, new_app
 from chocho_dask.cli.help import Command, Commands
 
@@ -24,16 +13,16 @@ app = new_app(Commands)
 for command in (
     demo.demo,
     fetch.fetch,
-    inspect.inspect,
+    process.inspect,
     process.run,
     process.fit,
     process.calibrate,
-    refine.refine,
+    columns.refine,
     grid.grid,
     grid.merge,
     series.series,
     series.ratio,
-    kernels.kernels,
+    columns.kernels,
     validate.report,
     validate.collocate,
     validate.compare,

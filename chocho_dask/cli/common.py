@@ -6,15 +6,16 @@ import os
 import shlex
 import signal
 import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
+from chocho_dask.cluster.startup import quiet_collector
 from chocho_dask.console import CONSOLE
 from chocho_dask.errors import ChochoError
-from chocho_dask.startup import quiet_collector
 
 DATE: dict[str, Any] = {"formats": ["%Y-%m-%d", "%Y%m%d"], "metavar": "DATE"}
 L2Files = Annotated[
@@ -91,3 +92,13 @@ class _Messages(logging.Handler):
                 CONSOLE.print(f"warning: {message}", style="yellow")
             else:
                 CONSOLE.print(message)
+
+
+class Column(StrEnum):
+    standard = "standard"
+    refined = "refined"
+
+
+WhichColumn = Annotated[
+    Column, typer.Option(help="The published algorithm's column, or the one with less noise.")
+]

@@ -77,8 +77,7 @@ def simulate(
 ) -> None:
     """Write simulated granules in the real layouts, with their truth."""
     from chocho_dask.formats.files import check_folder
-    from chocho_dask.formats.spectra.manifest import MANIFEST
-    from chocho_dask.formats.spectra.published import load_spectra
+    from chocho_dask.formats.spectra.published import MANIFEST, load_spectra
     from chocho_dask.simulate import Scene, simulate_day
     from chocho_dask.simulate.scene import FULL_SCANLINES
 

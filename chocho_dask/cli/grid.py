@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from chocho_dask.cli.columns import Column
-from chocho_dask.cli.common import L2Files, command_line
+from chocho_dask.cli.common import Column, L2Files, command_line
 
 if TYPE_CHECKING:
     from chocho_dask.analysis.grids.gridding import GridPlan
@@ -109,8 +108,8 @@ def check_outputs(output: Path | None, picture: Path | None) -> None:
         raise typer.BadParameter("give --output, --map or both")
     if picture is not None and (picture.suffix.lower() != ".png" or picture == output):
         raise typer.BadParameter("--map needs a name of its own that ends in .png")
+    from chocho_dask.analysis.grids.map_files import map_format
     from chocho_dask.formats.files import refuse_url
-    from chocho_dask.formats.products.map_files import map_format
 
     if picture is not None:
         refuse_url(picture)
@@ -121,10 +120,10 @@ def check_outputs(output: Path | None, picture: Path | None) -> None:
 def write_plan(
     plan: "GridPlan", output: Path | None, picture: Path | None, workers: int | None
 ) -> None:
+    from chocho_dask.analysis.grids.grid_file import write_grid
+    from chocho_dask.analysis.grids.map_files import check_map_target
     from chocho_dask.analysis.grids.sums import PlaceSums, add_sums
     from chocho_dask.formats.files import check_target
-    from chocho_dask.formats.products.grid_file import write_grid
-    from chocho_dask.formats.products.map_files import check_map_target
 
     header = plan.header
     if output is not None:

@@ -129,7 +129,7 @@ def ratio(
 
 
 def _write_series(plan: "SeriesPlan", output: Path, workers: int | None) -> None:
-    from chocho_dask.analysis.series.output import PAGE, TABLE
+    from chocho_dask.analysis.series.files import PAGE, TABLE
 
     with scheduler_for(workers, plan.source.pixels) as scheduler:
         pixels = plan.compute(command_line(), scheduler, progress=True)["pixels"].to_numpy()

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from chocho_dask.cli.columns import Column, WhichColumn
-from chocho_dask.cli.common import L2Files
+from chocho_dask.cli.common import Column, L2Files, WhichColumn
 
 
 def report(
@@ -67,7 +66,7 @@ def collocate(
     With --series, it also compares the means with the stations' own values.
     """
     from chocho_dask.analysis.stations.collocate import collocate
-    from chocho_dask.analysis.stations.output import PAGE
+    from chocho_dask.analysis.stations.results import PAGE
 
     result = collocate(
         inputs,
@@ -111,7 +110,7 @@ def compare(
     It goes variable by variable. The bias is OTHER less REFERENCE, in each variable's own unit.
     """
     from chocho_dask.analysis.comparison.compare import compare
-    from chocho_dask.analysis.comparison.output import PAGE, as_text
+    from chocho_dask.analysis.comparison.summary import PAGE, as_text
 
     print(as_text(compare(reference, other, output=output, min_qa=min_qa)))
     if output is not None:

@@ -13,28 +13,29 @@ from pathlib import Path
 import dask
 from distributed import Client, KilledWorker, LocalCluster, default_client
 
-from chocho_dask import startup
+from chocho_dask.cluster import startup
 from chocho_dask.cluster.health import Health, death_error, look_at
 from chocho_dask.cluster.memory import local_workers
 from chocho_dask.cluster.progress import Listener, Progress, progress_display
-from chocho_dask.cluster.serving import (
+from chocho_dask.cluster.tasks import Tasks
+from chocho_dask.cluster.workers import (
     DASHBOARD_ADDRESS,
     LOOPBACK,
+    WORKER_ENVIRONMENT,
     configure,
     dashboard_port,
+    prepared_workers,
     starting,
 )
-from chocho_dask.cluster.tasks import Tasks
-from chocho_dask.cluster.workers import WORKER_ENVIRONMENT, prepared_workers
 from chocho_dask.console import CONSOLE
 from chocho_dask.errors import ChochoError
 
 log = logging.getLogger(__name__)
 
 #: Seconds that a cluster which is not ours may be without workers. Its jobs may be in a queue.
-_PATIENCE = 3600
+_WAIT_SECONDS = 3600
 #: A local worker that dies is replaced within seconds, or never.
-_LOCAL_PATIENCE = 60
+_LOCAL_WAIT_SECONDS = 60
 #: `Tasks.share` sends each large value once, which is what Dask's warning would advise.
 _LARGE_VALUES = {"distributed.admin.large-graph-warning-threshold": "2GB"}
 #: Dask pauses a worker near its limit until it has put results on disk. Ours hold few results, so
@@ -77,21 +78,24 @@ def connect(placement: Placement, progress: bool, logs: Path = Path()) -> Iterat
             signal.signal(signal.SIGINT, on_interrupt)
             client, fleet, dashboard = start_slurm(stack, placement.cluster_file, logs)
             # The fleet has its own deadline for workers, and knows why there are none.
-            patience, remedy = math.inf, "raise memory_per_core in the cluster file"
+            wait_seconds, remedy = math.inf, "raise memory_per_core in the cluster file"
         elif placement.is_local:
             client, dashboard = _start_local(stack, placement.workers)
-            patience, remedy = _LOCAL_PATIENCE, "use fewer workers or a machine with more memory"
+            wait_seconds, remedy = (
+                _LOCAL_WAIT_SECONDS,
+                "use fewer workers or a machine with more memory",
+            )
         else:
             client = _join(stack, placement.scheduler) if placement.scheduler else default_client()
             dashboard = client.dashboard_link
-            patience, remedy = _PATIENCE, "start them with a higher memory limit"
+            wait_seconds, remedy = _WAIT_SECONDS, "start them with a higher memory limit"
         log.debug("dashboard: %s", dashboard)
         stack.enter_context(dask.config.set(_LARGE_VALUES))
         stack.enter_context(prepared_workers(client))
         listener = stack.enter_context(progress_display(progress))
         if listener is not None and dashboard:
             listener = _announcing(dashboard, listener)
-        health = Health(partial(look_at, client), patience, remedy)
+        health = Health(partial(look_at, client), wait_seconds, remedy)
 
         def watch() -> None:
             health.watch()

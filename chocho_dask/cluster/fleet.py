@@ -31,7 +31,7 @@ _LOG_LINES = 8
 
 
 @dataclass(frozen=True)
-class Census:
+class JobStatus:
     #: For each job that has workers, whether any of them has a task.
     busy: dict[str, bool]
     #: How many jobs the waiting work could use.
@@ -41,7 +41,7 @@ class Census:
 class BatchSystem(Protocol):
     def submit(self) -> str: ...
     def cancel(self, jobs: Collection[str]) -> None: ...
-    def census(self) -> Census: ...
+    def job_status(self) -> JobStatus: ...
     def ages(self) -> dict[str, float]: ...
     def queue(self) -> dict[str, str] | None: ...
 
@@ -93,30 +93,30 @@ class Fleet:
         with self._lock:
             if self._failure is None:
                 try:
-                    self._tend(self._clock(), self._slurm.census())
+                    self._tend(self._clock(), self._slurm.job_status())
                 except ChochoError as error:
                     self._failure = str(error)
             if self._failure is not None:
                 raise ChochoError(self._failure)
 
-    def _tend(self, now: float, census: Census) -> None:
-        ended = self._ask_for_ended(now, census)
+    def _tend(self, now: float, job_status: JobStatus) -> None:
+        ended = self._ask_for_ended(now, job_status)
         self._note_joins()  # After SLURM's answer, so that no job ends with its joining unseen.
-        self._forget([*ended, *(x for x in self._lost(now, census) if x not in ended)])
-        self._check_deadline(now, census)
+        self._forget([*ended, *(x for x in self._lost(now, job_status) if x not in ended)])
+        self._check_deadline(now, job_status)
         settings = self._settings
-        wanted = min(max(census.demand, settings.jobs), settings.max_jobs or settings.jobs)
+        wanted = min(max(job_status.demand, settings.jobs), settings.max_jobs or settings.jobs)
         # A successor is submitted early, so that it is there to take over the results.
         lifetime = retirement(settings)
         prime = lifetime - min(lifetime / 4, 600)
         lasting = [k for k, x in self._jobs.items() if x.joined is None or now - x.joined < prime]
-        self._shrink(now, census, lasting, wanted)
+        self._shrink(now, job_status, lasting, wanted)
         if now - self._refused > _PAUSE:
             self._grow(now, wanted - len(lasting))
 
-    def _ask_for_ended(self, now: float, census: Census) -> list[str]:
+    def _ask_for_ended(self, now: float, job_status: JobStatus) -> list[str]:
         """Ask SLURM about the jobs without workers; the longer nothing changes, the less often."""
-        absent = [number for number in self._jobs if number not in census.busy]
+        absent = [number for number in self._jobs if number not in job_status.busy]
         if not absent:
             self._changed = now
         if not absent or now - self._asked < min((now - self._changed) / 4, _PAUSE):
@@ -136,10 +136,10 @@ class Fleet:
                 job.joined = self._clock() - age
                 self._ever_joined, self._empty_since = True, None
 
-    def _lost(self, now: float, census: Census) -> list[str]:
+    def _lost(self, now: float, job_status: JobStatus) -> list[str]:
         """On a node that is cut off, a job runs on for all that SLURM knows."""
         for number, job in self._jobs.items():
-            if number in census.busy or job.joined is None:
+            if number in job_status.busy or job.joined is None:
                 job.lost = None
             elif job.lost is None:
                 job.lost = now
@@ -157,8 +157,8 @@ class Fleet:
             cause = f"{len(futile)} SLURM jobs in a row ended without finishing a task"
             raise self._error(cause, futile[-1])
 
-    def _check_deadline(self, now: float, census: Census) -> None:
-        if census.busy:
+    def _check_deadline(self, now: float, job_status: JobStatus) -> None:
+        if job_status.busy:
             self._empty_since = None
         elif self._empty_since is None:
             self._empty_since = now
@@ -173,11 +173,11 @@ class Fleet:
             )
             raise self._error(f"no worker joined for {wait} s{states}. {advice}", running)
 
-    def _shrink(self, now: float, census: Census, lasting: list[str], wanted: int) -> None:
+    def _shrink(self, now: float, job_status: JobStatus, lasting: list[str], wanted: int) -> None:
         # Queued jobs are the first to go, and then the youngest.
-        ranked = sorted(lasting, key=lambda number: number not in census.busy)
+        ranked = sorted(lasting, key=lambda number: number not in job_status.busy)
         for place, number in enumerate(ranked):
-            if place < wanted or census.busy.get(number):
+            if place < wanted or job_status.busy.get(number):
                 self._jobs[number].needed = now
             elif now - self._jobs[number].needed > _IDLE:
                 log.debug("job %s is no longer needed", number)

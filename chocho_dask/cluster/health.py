@@ -28,7 +28,7 @@ _RESTARTS, _RECENT = 3, 600
 _SMALLER_BLOCKS = "lower processing.chunk_scanlines"
 
 
-class WorkerVitals(NamedTuple):
+class WorkerLoad(NamedTuple):
     address: str
     #: The address of the process that restarts it. Unlike its own, that stays the same.
     nanny: str | None
@@ -41,8 +41,8 @@ class WorkerVitals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Vitals:
-    workers: list[WorkerVitals]
+class ClusterState:
+    workers: list[WorkerLoad]
     #: Whether any task is still to be done, and how many have ever ended.
     pending: bool
     finished: int
@@ -51,23 +51,28 @@ class Vitals:
 
 
 class Health:
-    """Watches a cluster that may be without workers for `patience` seconds.
+    """Watches a cluster that may be without workers for `wait_seconds` seconds.
 
     `remedy` tells the user how to give its workers more memory.
     """
 
     def __init__(
         self,
-        look: Callable[[], Vitals | None],
-        patience: float,
+        look: Callable[[], ClusterState | None],
+        wait_seconds: float,
         remedy: str,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._look, self._patience, self._remedy, self._clock = look, patience, remedy, clock
+        self._look, self._wait_seconds, self._remedy, self._clock = (
+            look,
+            wait_seconds,
+            remedy,
+            clock,
+        )
         self._lock = threading.Lock()
         self._failure: str | None = None
         self._looked = -math.inf
-        self._before: Vitals | None = None
+        self._before: ClusterState | None = None
         self._stalled_since = self._empty_since = clock()
         #: For each nanny, when each of its workers was first seen.
         self._starts = defaultdict[str, dict[str, float]](dict)
@@ -77,59 +82,61 @@ class Health:
         with self._lock:
             if self._failure is None and self._clock() - self._looked >= _INTERVAL:
                 try:
-                    if (vitals := self._look()) is not None:
-                        self._judge(self._clock(), vitals)
+                    if (state := self._look()) is not None:
+                        self._judge(self._clock(), state)
                 except ChochoError as error:
                     self._failure = f"{error}. Then run the same command again to resume"
                 self._looked = self._clock()
             if self._failure is not None:
                 raise ChochoError(self._failure)
 
-    def _judge(self, now: float, vitals: Vitals) -> None:
-        before, self._before = self._before, vitals
-        waiting = before is not None and before.pending and before.workers and vitals.pending
-        if not (waiting and before and before.finished == vitals.finished):
+    def _judge(self, now: float, state: ClusterState) -> None:
+        before, self._before = self._before, state
+        waiting = before is not None and before.pending and before.workers and state.pending
+        if not (waiting and before and before.finished == state.finished):
             self._stalled_since = now
-        if vitals.workers:
-            self._check_restarts(now, vitals)
-            self._check_progress(now - self._stalled_since, vitals)
+        if state.workers:
+            self._check_restarts(now, state)
+            self._check_progress(now - self._stalled_since, state)
         elif before is None or before.workers:
             self._empty_since = now
-            if self._patience < math.inf and not vitals.killed_at:
+            if self._wait_seconds < math.inf and not state.killed_at:
                 log.warning(
-                    "the cluster has no workers; waiting up to %d s for one", self._patience
+                    "the cluster has no workers; waiting up to %d s for one", self._wait_seconds
                 )
         else:
-            self._check_absence(now - self._empty_since, vitals)
+            self._check_absence(now - self._empty_since, state)
 
-    def _check_absence(self, seconds: float, vitals: Vitals) -> None:
-        if vitals.killed_at and seconds > _SHORT_OF_MEMORY:
-            cause = f"the workers were killed for using {gigabytes(vitals.killed_at)} of memory"
-            raise self._short_of_memory(cause, vitals.killed_at)
-        if seconds > self._patience:
-            raise ChochoError(f"the cluster has had no workers for {self._patience} s. Start some")
+    def _check_absence(self, seconds: float, state: ClusterState) -> None:
+        if state.killed_at and seconds > _SHORT_OF_MEMORY:
+            cause = f"the workers were killed for using {gigabytes(state.killed_at)} of memory"
+            raise self._short_of_memory(cause, state.killed_at)
+        if seconds > self._wait_seconds:
+            raise ChochoError(
+                f"the cluster has had no workers for {self._wait_seconds} s. Start some"
+            )
 
-    def _check_restarts(self, now: float, vitals: Vitals) -> None:
+    def _check_restarts(self, now: float, state: ClusterState) -> None:
         """One bad node is no reason to stop, and a job that is pre-empted takes its nanny along."""
         restarts = []
-        for worker in vitals.workers:
+        for worker in state.workers:
             starts = self._starts[worker.nanny or worker.address]
             starts.setdefault(worker.address, now)
             restarts.append(sum(now - x < _RECENT for x in list(starts.values())[1:]))
         if min(restarts) >= _RESTARTS:
-            limit = min(worker.limit for worker in vitals.workers)
-            if vitals.killed_at:
+            limit = min(worker.limit for worker in state.workers)
+            if state.killed_at:
                 cause = f"the workers keep being killed at their memory limit of {gigabytes(limit)}"
-                raise self._short_of_memory(cause, max(limit, vitals.killed_at))
+                raise self._short_of_memory(cause, max(limit, state.killed_at))
             raise self._short_of_memory("the workers keep dying, as when memory runs out", 0)
 
-    def _check_progress(self, seconds: float, vitals: Vitals) -> None:
-        running = [worker for worker in vitals.workers if worker.task is not None]
-        paused = [worker for worker in vitals.workers if worker.paused]
+    def _check_progress(self, seconds: float, state: ClusterState) -> None:
+        running = [worker for worker in state.workers if worker.task is not None]
+        paused = [worker for worker in state.workers if worker.paused]
         if paused and not running and seconds > _SHORT_OF_MEMORY:
             worker = max(paused, key=lambda x: x.memory)
             cause = (
-                f"Dask has paused {len(paused)} of {len(vitals.workers)} worker(s) for lack of "
+                f"Dask has paused {len(paused)} of {len(state.workers)} worker(s) for lack of "
                 f"memory: one uses {gigabytes(worker.memory)} of its {gigabytes(worker.limit)}"
             )
             raise self._short_of_memory(cause, max(worker.memory, worker.limit))
@@ -162,17 +169,17 @@ def death_error(error: KilledWorker) -> ChochoError:
     )
 
 
-def look_at(client: Client) -> Vitals | None:
+def look_at(client: Client) -> ClusterState | None:
     """None without a scheduler. The client then cancels its futures, which ends every wait."""
 
-    async def ask() -> Vitals:
-        vitals: Vitals = await client.run_on_scheduler(_vitals)
-        return vitals
+    async def ask() -> ClusterState:
+        state: ClusterState = await client.run_on_scheduler(_read_state)
+        return state
 
     if client.status != "running":
         return None
     try:
-        answer: Vitals = client.sync(ask, callback_timeout=_ANSWER)
+        answer: ClusterState = client.sync(ask, callback_timeout=_ANSWER)
     except TimeoutError:
         with suppress(OSError):
             client.close()  # Or each step of clearing up would wait for an answer too.
@@ -184,10 +191,10 @@ def look_at(client: Client) -> Vitals | None:
     return answer
 
 
-def _vitals(dask_scheduler: Scheduler) -> Vitals:
+def _read_state(dask_scheduler: Scheduler) -> ClusterState:
     scheduler = dask_scheduler
     workers = [
-        WorkerVitals(
+        WorkerLoad(
             x.address,
             x.nanny,
             x.memory.process,
@@ -200,7 +207,7 @@ def _vitals(dask_scheduler: Scheduler) -> Vitals:
     assigned = any(x.processing for x in scheduler.workers.values())
     counts = [prefix.state_counts for prefix in scheduler.task_prefixes.values()]
     kills = scheduler.get_events("worker-restart-memory")
-    return Vitals(
+    return ClusterState(
         workers,
         pending=bool(assigned or scheduler.queued or scheduler.unrunnable),
         finished=sum(x.get("memory", 0) + x.get("erred", 0) for x in counts),

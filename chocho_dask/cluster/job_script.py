@@ -6,8 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from chocho_dask.cluster.serving import LOOPBACK
-from chocho_dask.cluster.workers import WORKER_ENVIRONMENT
+from chocho_dask.cluster.workers import LOOPBACK, WORKER_ENVIRONMENT
 from chocho_dask.errors import ChochoError
 from chocho_dask.settings.cluster import ClusterSettings, seconds
 

@@ -23,9 +23,9 @@ from distributed import Client, Scheduler, SchedulerPlugin, Security
 from distributed.core import Status
 from distributed.utils import get_ip_interface
 
-from chocho_dask.cluster.fleet import Census, Fleet
+from chocho_dask.cluster.fleet import Fleet, JobStatus
 from chocho_dask.cluster.job_script import CERTIFICATE, KEY, SCRIPT, job_name, job_script
-from chocho_dask.cluster.serving import (
+from chocho_dask.cluster.workers import (
     DASHBOARD_ADDRESS,
     LOOPBACK,
     configure,
@@ -140,7 +140,7 @@ class _Submission(SLURMJob):  # type: ignore[misc]
 
 
 class _Arrivals(SchedulerPlugin):
-    """When each worker first joined, by name. A job may come and go between two censuses."""
+    """When each worker first joined, by name. A job may come and go between two queries."""
 
     def __init__(self) -> None:
         self.times: dict[str, float] = {}
@@ -166,9 +166,9 @@ class Slurm:
         """Cancel jobs and forget them. Any of their workers first hand over their results."""
         self._cluster.sync(self._cancel, jobs)
 
-    def census(self) -> Census:
-        census: Census = self._cluster.sync(self._census)
-        return census
+    def job_status(self) -> JobStatus:
+        job_status: JobStatus = self._cluster.sync(self._job_status)
+        return job_status
 
     def ages(self) -> dict[str, float]:
         """Seconds since each job's first worker joined, whether or not it is still there."""
@@ -207,12 +207,12 @@ class Slurm:
         )
         self._homes = {job: x for job, x in self._homes.items() if job not in jobs}
 
-    async def _census(self) -> Census:
+    async def _job_status(self) -> JobStatus:
         scheduler, busy = self._cluster.scheduler, defaultdict[str, bool](bool)
         for worker in scheduler.workers.values():
             busy[self._job_of(worker.name)] |= bool(worker.processing)
         demand = math.ceil(scheduler.adaptive_target(_TARGET_DURATION) / self._cores)
-        return Census(dict(busy), demand)
+        return JobStatus(dict(busy), demand)
 
     def _job_of(self, worker_name: object) -> str:
         cluster, _, rest = str(worker_name).rpartition(":job")

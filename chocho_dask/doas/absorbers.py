@@ -7,20 +7,19 @@ import numpy as np
 
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError, SettingsError
-from chocho_dask.settings.absorbers import Absorber
-from chocho_dask.settings.fit import FitSettings
-from chocho_dask.spectroscopy.convolution import convolve, regrid, uniform_grid
+from chocho_dask.settings.fit import Absorber, FitSettings
+from chocho_dask.spectroscopy.convolution import STEP, convolve, regrid, uniform_grid
 from chocho_dask.spectroscopy.interpolation import Spline
 from chocho_dask.spectroscopy.ring import raman_reach, raman_spectrum
-from chocho_dask.spectroscopy.sampling import (
+from chocho_dask.spectroscopy.spectrum import (
+    SlitTable,
+    Spectrum,
     excerpt,
     extent,
     high_resolution,
     require_coverage,
     row_count,
 )
-from chocho_dask.spectroscopy.slit import STEP
-from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
 
 log = logging.getLogger(__name__)
 

@@ -1,17 +1,28 @@
-"""The solar atlas at the instrument's resolution, in each sub-window of the calibration."""
+"""The solar atlas at the instrument's resolution, and the fit of a spectrum to it by sub-window."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from chocho_dask.arrays import Floats
+from chocho_dask.arrays import Floats, Mask
 from chocho_dask.errors import InputError
-from chocho_dask.spectroscopy.convolution import lagrange_slopes, lagrange_weights, regrid
+from chocho_dask.settings.fit import CalibrationSettings
+from chocho_dask.spectroscopy.convolution import (
+    LARGEST_STRETCH,
+    NARROWEST,
+    STEP,
+    lagrange_slopes,
+    lagrange_weights,
+    regrid,
+    stretched_slopes,
+    super_gaussian_slopes,
+)
 from chocho_dask.spectroscopy.interpolation import Spline
-from chocho_dask.spectroscopy.sampling import excerpt, high_resolution, require_coverage
-from chocho_dask.spectroscopy.slit import STEP, stretched_slopes, super_gaussian_slopes
-from chocho_dask.spectroscopy.spectrum import Spectrum
+from chocho_dask.spectroscopy.spectrum import Spectrum, excerpt, high_resolution, require_coverage
 
 #: Wavelengths may be wrong by this much, in nm.
 LARGEST_SHIFT = 0.5
@@ -102,3 +113,171 @@ class Atlas:
         """The curves for a super-Gaussian per window, then their derivatives by its parameters."""
         slits = super_gaussian_slopes(self.offset, fwhm[:, None], shape[:, None], skew[:, None])
         return slits.transpose(1, 0, 2) @ self._light
+
+
+class Parameter(NamedTuple):
+    start: float
+    lowest: float
+    highest: float
+    largest_step: float
+    #: The fit ends with a step below this. What then remains is far smaller still.
+    settled: float
+    #: Whether a row's sub-windows share one value.
+    common: bool = False
+
+
+#: The first two parameters. The slit's follow.
+_SHIFT, _SQUEEZE, _SLIT = range(3)
+_WAVELENGTH = (
+    Parameter(0.0, -LARGEST_SHIFT, LARGEST_SHIFT, 0.15, 3e-4),
+    Parameter(0.0, -0.05, 0.05, 0.01, 1e-4),
+)
+#: Width, shape and skew. One sub-window has too few lines to tell the last two from the rest.
+SUPER_GAUSSIAN = (
+    Parameter(0.52, NARROWEST, 1.1, 0.12, 5e-4),
+    Parameter(2.4, 1.2, 8.0, 0.6, 1e-2, common=True),
+    Parameter(0.0, -0.6, 0.6, 0.15, 2e-3, common=True),
+)
+#: The factors that widen a tabulated slit below and above its peak.
+STRETCHES = (Parameter(1.0, 1 / LARGEST_STRETCH, LARGEST_STRETCH, 0.15, 1e-3),) * 2
+
+_MOST_STEPS = 20
+_MOST_FITS = 8
+_SPIKE_TOLERANCE = 5.0
+#: A sub-window fails if the residual is above this share of the spectrum's own structure.
+_LARGEST_MISFIT = 0.3
+
+
+@dataclass(frozen=True)
+class SubwindowFit:
+    """Each [window], and NaN where it failed."""
+
+    #: The middle of the sub-window's channels, as they are labelled.
+    centre: Floats
+    #: Label minus true wavelength at the centre, and its change per nm.
+    shift: Floats
+    squeeze: Floats
+    #: [parameter, window]
+    slit: Floats
+    rms: Floats
+
+
+def fit_subwindows(
+    label: Floats,
+    spectrum: Floats,
+    segments: Segments,
+    curves: Callable[[Floats], Floats],
+    slit: tuple[Parameter, ...],
+    settings: CalibrationSettings,
+) -> SubwindowFit:
+    """`curves` gives the convolved atlas and its derivatives, for values [window, `slit`]."""
+    free = np.array([True, settings.squeeze, *[True] * len(slit)])
+    problem = _Problem(label, spectrum, segments, settings.continuum_degree, (*_WAVELENGTH, *slit))
+    parameters, rms = problem.solve(curves, free)
+    results = np.where(np.isfinite(rms), np.vstack([problem.centre, rms, parameters.T]), np.nan)
+    centre, rms, shift, squeeze = results[:4]
+    return SubwindowFit(centre, shift, squeeze, results[4:], rms)
+
+
+class _Problem:
+    """ln(spectrum) = ln(convolved atlas) + polynomial, on arrays [window, channel]."""
+
+    def __init__(
+        self,
+        label: Floats,
+        spectrum: Floats,
+        segments: Segments,
+        degree: int,
+        parameters: tuple[Parameter, ...],
+    ) -> None:
+        start, self.lowest, self.highest, self.largest_step, self.settled, common = np.array(
+            parameters
+        ).T
+        self.start, self.own = np.tile(start, (len(segments.wavelength), 1)), common == 0
+        known = np.flatnonzero(np.isfinite(label))
+        bounds = np.searchsorted(label[known], segments.edges)
+        places = bounds[:-1, None] + np.arange(max(np.diff(bounds).max(), degree + 1))
+        last = np.maximum(bounds[1:, None] - 1, 0)
+        channels = known[np.minimum(places, last)]
+        self.segments = segments
+        self.label = label[channels]
+        self.centre: Floats = (self.label[:, 0] + self.label[:, -1]) / 2
+        self.distance = self.label - self.centre[:, None]
+        self.used: Mask = (places < bounds[1:, None]) & np.isfinite(spectrum[channels])
+        self.measured = np.log(np.where(self.used, spectrum[channels], 1.0))
+        self.powers = np.polynomial.polynomial.polyvander(self.distance, degree)
+        self.half_of_channels = np.diff(bounds) / 2
+
+    def solve(self, curves: Callable[[Floats], Floats], free: Mask) -> tuple[Floats, Floats]:
+        """Parameters and RMS. Spikes and failed sub-windows leave, and the rest is fitted anew."""
+        unknowns = self.powers.shape[-1] + free[self.own].sum()
+        for _ in range(_MOST_FITS):
+            count = self.used.sum(axis=1)
+            active = count >= np.maximum(unknowns + 3, self.half_of_channels)
+            if not active.any():
+                break
+            self.used &= active[:, None]
+            continuum = np.linalg.qr(self.powers * self.used[..., None]).Q * self.used[..., None]
+            parameters, residual, settled = self._iterate(curves, free, continuum)
+            misfit = np.sum(residual**2, axis=1)
+            structure = _without(continuum, (self.measured * self.used)[..., None])
+            spikes = np.abs(residual) > _SPIKE_TOLERANCE * np.sqrt(misfit.sum() / self.used.sum())
+            good = settled & (misfit < _LARGEST_MISFIT**2 * np.sum(structure**2, axis=(1, 2)))
+            if spikes.any():
+                self.used &= ~spikes
+            elif good[active].all():
+                return parameters, np.sqrt(misfit / np.where(active, count - unknowns, np.nan))
+            else:
+                # A bad sub-window can unsettle the others through the slit that they share.
+                worst = misfit >= misfit[active & ~good].max() / 4
+                self.used[~good & worst] = False
+        return self.start, np.full(len(self.start), np.nan)
+
+    def _iterate(
+        self, curves: Callable[[Floats], Floats], free: Mask, continuum: Floats
+    ) -> tuple[Floats, Floats, Mask]:
+        """Gauss-Newton steps. Returns the parameters, the residual and which windows settled."""
+        windows, count = self.start.shape
+        # `spread` takes the row's unknowns to each window's free parameters.
+        own = np.arange(windows)[:, None] * self.own
+        index = np.unique((count * own + np.arange(count))[:, free], return_inverse=True)[1].ravel()
+        spread = np.eye(index.max() + 1)[index].reshape(windows, free.sum(), -1)
+        parameters, step = self.start.copy(), np.zeros_like(self.start)
+        for _ in range(_MOST_STEPS):
+            solar = curves(parameters[:, _SLIT:])
+            columns = _without(continuum, self._linearise(solar, parameters, free))
+            jacobian, residual = columns[..., 1:], columns[..., 0]
+            products = spread.mT @ (jacobian.mT @ columns)
+            normal = np.sum(products[..., 1:] @ spread, axis=0)
+            # The tiny ridge holds the parameters of unused sub-windows still.
+            normal.flat[:: len(normal) + 1] += 1e-12
+            step[:, free] = spread @ np.linalg.solve(normal, products[..., 0].sum(axis=0))
+            settled = np.all(np.abs(step) < self.settled, axis=1)
+            if settled.all():
+                return (
+                    parameters + step,
+                    residual - (jacobian @ step[:, free, None])[..., 0],
+                    settled,
+                )
+            if not np.isfinite(step).all():
+                return self.start, np.ones_like(residual), settled
+            parameters += np.clip(step, -self.largest_step, self.largest_step)
+            parameters = np.clip(parameters, self.lowest, self.highest)
+        return parameters, residual, settled
+
+    def _linearise(self, curves: Floats, parameters: Floats, free: Mask) -> Floats:
+        """[window, channel, column] The residual, then the model's change per free parameter."""
+        error = parameters[:, _SHIFT, None] + parameters[:, _SQUEEZE, None] * self.distance
+        values, slope = self.segments.sample(curves, self.label - error)
+        solar = values[..., 0]
+        by_shift = -slope / solar
+        columns = [self.measured - np.log(solar), by_shift]
+        if free[_SQUEEZE]:
+            columns.append(by_shift * self.distance)
+        columns.extend(values[..., curve] / solar for curve in range(1, values.shape[-1]))
+        return np.where(self.used[..., None], np.stack(columns, axis=-1), 0.0)
+
+
+def _without(continuum: Floats, columns: Floats) -> Floats:
+    """What is left of each column after the best polynomial."""
+    return columns - continuum @ (continuum.mT @ columns)

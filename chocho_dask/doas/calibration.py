@@ -9,20 +9,26 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from chocho_dask.arrays import Floats, Mask
-from chocho_dask.doas.atlas import Atlas, Segments
-from chocho_dask.doas.basis import Calibration
-from chocho_dask.doas.subwindows import (
+from chocho_dask.doas.atlas import (
     STRETCHES,
     SUPER_GAUSSIAN,
+    Atlas,
     Parameter,
+    Segments,
     SubwindowFit,
     fit_subwindows,
 )
+from chocho_dask.doas.basis import Calibration
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.settings.fit import CalibrationSettings
-from chocho_dask.spectroscopy import slit
-from chocho_dask.spectroscopy.sampling import require_coverage, row_count, usable_channels
-from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
+from chocho_dask.spectroscopy import convolution
+from chocho_dask.spectroscopy.spectrum import (
+    SlitTable,
+    Spectrum,
+    require_coverage,
+    row_count,
+    usable_channels,
+)
 
 #: Wavelengths across the range at which a fitted slit is tabulated.
 _SLIT_NODES = 9
@@ -62,11 +68,11 @@ def calibrate(
     require_rows(solar.source, row_count(solar), len(label))
     if slits is not None:
         require_rows(slits.source, len(slits.response), len(label))
-        slits = slit.resample(slits, settings.range)
+        slits = convolution.resample(slits, settings.range)
     model = _SolarModel(solar, slits, settings)
     result = blank_calibration(len(label), settings)
     true = np.full(label.shape, np.nan)
-    nodes, offset = np.linspace(*settings.range, _SLIT_NODES), slit.offset_grid(model.reach)
+    nodes, offset = np.linspace(*settings.range, _SLIT_NODES), convolution.offset_grid(model.reach)
     if settings.slit_stretch:
         nodes = np.linspace(*(span or settings.range), _STRETCHED_NODES)
     fits_slit = settings.slit_stretch or (slits is None and not settings.solar_convolved)
@@ -128,9 +134,9 @@ class _SolarModel:
         self.solar, self.slits, self.settings = solar, slits, settings
         self.segments = Segments(np.linspace(*settings.range, settings.windows + 1))
         #: How far the slit may reach, in nm.
-        self.reach = slit.FITTED_REACH if slits is None else float(slits.offset[-1])
+        self.reach = convolution.FITTED_REACH if slits is None else float(slits.offset[-1])
         if settings.slit_stretch:
-            self.reach *= slit.LARGEST_STRETCH
+            self.reach *= convolution.LARGEST_STRETCH
         self.atlas = None
         if settings.solar_convolved:
             require_coverage(solar, *settings.range)
@@ -141,7 +147,7 @@ class _SolarModel:
         """[window, offset] A row's tabulated slit, averaged over each sub-window."""
         edges = self.segments.edges
         spots = edges[:-1, None] + (edges[1] - edges[0]) * (np.arange(5) + 0.5) / 5
-        response = slit.response_at(slits, row, spots.ravel()).reshape(*spots.shape, -1)
+        response = convolution.response_at(slits, row, spots.ravel()).reshape(*spots.shape, -1)
         mean: Floats = response.mean(axis=1)
         return mean
 
@@ -154,7 +160,7 @@ class _SolarModel:
             fit = fit_subwindows(label, spectrum, self.segments, curves, parameters, self.settings)
             if parameters is SUPER_GAUSSIAN:
                 # The fit moved the slit's peak, but a channel's wavelength is its centroid's.
-                fit = replace(fit, shift=fit.shift + slit.centroid_from_peak(*fit.slit))
+                fit = replace(fit, shift=fit.shift + convolution.centroid_from_peak(*fit.slit))
             if np.isfinite(fit.rms).mean() > 0.5:
                 return fit
         return None
@@ -165,10 +171,10 @@ class _SolarModel:
             return fit.slit[0] if len(fit.slit) else np.full(fit.rms.shape, np.nan)
         offset, response = self.slits.offset, self._mean_slits(self.slits, row)
         if self.settings.slit_stretch:
-            wide, peak = slit.offset_grid(self.reach), _peak(self.slits, row)
-            response = slit.stretched_slopes(offset, response, peak, fit.slit.T, wide)[:, 0]
+            wide, peak = convolution.offset_grid(self.reach), _peak(self.slits, row)
+            response = convolution.stretched_slopes(offset, response, peak, fit.slit.T, wide)[:, 0]
             offset = wide
-        return np.where(np.isfinite(fit.rms), slit.full_width(offset, response), np.nan)
+        return np.where(np.isfinite(fit.rms), convolution.full_width(offset, response), np.nan)
 
     def fitted_slits(self, row: int, fit: SubwindowFit, nodes: Floats, offset: Floats) -> Floats:
         """[node, offset] The slit at some wavelengths, smoothed across the sub-windows."""
@@ -178,11 +184,11 @@ class _SolarModel:
 
         if (table := self.slits) is None:
             shape, skew = np.nanmax(fit.slit[1:], axis=1)
-            return slit.super_gaussian(offset, smooth(fit.slit[0])[:, None], shape, skew)
+            return convolution.super_gaussian(offset, smooth(fit.slit[0])[:, None], shape, skew)
         factors = np.column_stack([smooth(flank) for flank in fit.slit])
-        factors = factors.clip(1 / slit.LARGEST_STRETCH, slit.LARGEST_STRETCH)
-        given, peak = slit.response_at(table, row, nodes), _peak(table, row)
-        return slit.stretched_slopes(table.offset, given, peak, factors, offset)[:, 0]
+        factors = factors.clip(1 / convolution.LARGEST_STRETCH, convolution.LARGEST_STRETCH)
+        given, peak = convolution.response_at(table, row, nodes), _peak(table, row)
+        return convolution.stretched_slopes(table.offset, given, peak, factors, offset)[:, 0]
 
     def _curves(self, row: int) -> tuple[Callable[[Floats], Floats], tuple[Parameter, ...]]:
         """The convolved Sun as a function of the slit's parameters, and those parameters."""
@@ -192,16 +198,16 @@ class _SolarModel:
         elif table is None:
             return lambda values: atlas.fitted_curves(*values.T), SUPER_GAUSSIAN
         elif self.settings.slit_stretch:
-            given = table.offset, slit.response_at(table, row, nodes), _peak(table, row)
+            given = table.offset, convolution.response_at(table, row, nodes), _peak(table, row)
             return partial(atlas.stretched_curves, *given), STRETCHES
         else:
-            fixed = atlas.tabulated_curves(table.offset, slit.response_at(table, row, nodes))
+            fixed = atlas.tabulated_curves(table.offset, convolution.response_at(table, row, nodes))
         return lambda _: fixed, ()
 
 
 def _peak(slits: SlitTable, row: int) -> float:
     """The offset that a stretch leaves in place: as in QDOAS, the peak of the first function."""
-    return float(slits.offset[slit.response_at(slits, row, np.zeros(1)).argmax()])
+    return float(slits.offset[convolution.response_at(slits, row, np.zeros(1)).argmax()])
 
 
 def _wavelength_error(fit: SubwindowFit, label: Floats, settings: CalibrationSettings) -> Floats:

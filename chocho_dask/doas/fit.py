@@ -7,18 +7,18 @@ import numpy as np
 
 from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.doas import spline
+from chocho_dask.doas.fit_model import FitModel, extend
 from chocho_dask.doas.kernel import fit_spectra
 from chocho_dask.doas.kernel_data import (
     MARGIN,
     MEAN_RADIANCE,
     RMS,
+    SEGMENT,
     SHIFT,
-    STRETCH,
-    Output,
+    FitArrays,
     origin,
     scratch_for,
 )
-from chocho_dask.doas.model import FitModel, extend
 from chocho_dask.flags import Flag
 
 #: How far, in channels, the radiance's grid may drift from the reference's across the window.
@@ -116,7 +116,7 @@ def fit_block(
     if window.unlabelled.any():
         quality = quality | window.unlabelled
     channels = model.design.label.shape[1] if residuals else 0
-    out = Output(
+    out = FitArrays(
         flags=(flags | window.flags).astype(np.uint32, order="C"),
         columns=np.full((*flags.shape, len(model.terms)), np.nan, np.float32),
         precision=np.full((*flags.shape, len(model.terms)), np.nan, np.float32),
@@ -134,7 +134,7 @@ def fit_block(
         scratch_for(model.tables),
         out,
     )
-    rms, shift, stretch, mean = (out.scalars[..., i] for i in (RMS, SHIFT, STRETCH, MEAN_RADIANCE))
+    rms, shift, stretch, mean = (out.scalars[..., i] for i in (RMS, SHIFT, SEGMENT, MEAN_RADIANCE))
     return Fit(out.flags, out.columns, out.precision, rms, shift, stretch, out.residual, mean)
 
 

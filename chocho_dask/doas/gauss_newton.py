@@ -1,4 +1,8 @@
-"""Steps of the fit kernel: Gauss-Newton iteration of shift and stretch, and the residual.
+"""Steps of the fit kernel: the normal equations of one spectrum, and its shift and stretch.
+
+With all channels in and equal weights, the basis Q is orthonormal and nothing is left to solve.
+Otherwise the coefficients are G^-1 Q^T W y, with G = Q^T W Q. G is close to the identity, so
+inverting it costs no accuracy, however ill-conditioned the cross-sections are.
 
 Here y is the optical depth, s and t are its derivatives by shift and by stretch, and r is the
 residual. Two letters are a weighted scalar product, so `rs` is the sum of weight * r * s over the
@@ -10,33 +14,8 @@ import math
 import numpy as np
 
 from chocho_dask.arrays import Floats
-from chocho_dask.doas import gram, spline
-from chocho_dask.doas.kernel_data import (
-    BASIS,
-    BATCH,
-    BY_SHIFT,
-    COEFFICIENT,
-    DEPTH,
-    DISTANCE,
-    GUESS_SHIFT,
-    GUESS_STRETCH,
-    LABEL,
-    LOG_REFERENCE,
-    MARGIN,
-    PROJECTED,
-    REFERENCE,
-    RESIDUAL,
-    ROUNDING,
-    SOLVED,
-    VALUE,
-    WEIGHT,
-    WEIGHTED_DEPTH,
-    WEIGHTED_SHIFT,
-    WEIGHTED_STRETCH,
-    Options,
-)
-from chocho_dask.jit import inlined
-from chocho_dask.lanes import (
+from chocho_dask.compiled.jit import inlined
+from chocho_dask.compiled.lanes import (
     WIDTH,
     if_positive,
     largest,
@@ -47,6 +26,110 @@ from chocho_dask.lanes import (
     total,
     zeros,
 )
+from chocho_dask.doas import spline
+from chocho_dask.doas.kernel_data import (
+    BASIS,
+    BATCH,
+    BY_SHIFT,
+    COEFFICIENT,
+    DEPTH,
+    DISTANCE,
+    FIRST,
+    GUESS_SHIFT,
+    GUESS_STRETCH,
+    INVERSE,
+    LABEL,
+    LOG_REFERENCE,
+    MARGIN,
+    PROJECTED,
+    REFERENCE,
+    RESIDUAL,
+    ROUNDING,
+    SECOND,
+    SOLVED,
+    VALUE,
+    WEIGHT,
+    WEIGHTED_DEPTH,
+    WEIGHTED_SHIFT,
+    WEIGHTED_STRETCH,
+    Options,
+)
+
+#: Below this share of its length, a direction is no longer determined by the remaining channels.
+_SINGULAR = 1e-9
+
+
+@inlined
+def dot(array: Floats, left: int, right: int) -> float:
+    """The scalar product of two rows."""
+    sums = zeros(array)
+    for i in range(0, array.shape[1], WIDTH):
+        sums = sums + load(array, left, i) * load(array, right, i)
+    return total(sums)
+
+
+@inlined
+def add(array: Floats, target: int, source: int, factor: float) -> None:
+    """Add a multiple of one row to another."""
+    for i in range(0, array.shape[1], WIDTH):
+        store(array, target, i, load(array, target, i) + load(array, source, i) * factor)
+
+
+@inlined
+def apply_inverse(algebra: Floats, target: int, source: int) -> None:
+    """Set one row to G^-1 times another."""
+    for i in range(0, algebra.shape[1], WIDTH):
+        sums = zeros(algebra)
+        for m in range(len(algebra) - INVERSE):
+            sums = sums + load(algebra, INVERSE + m, i) * algebra[source, m]
+        store(algebra, target, i, sums)
+
+
+@inlined
+def reset(algebra: Floats) -> None:
+    for m in range(len(algebra) - INVERSE):
+        for i in range(0, algebra.shape[1], WIDTH):
+            store(algebra, INVERSE + m, i, 0.0)
+        algebra[INVERSE + m, m] = 1.0
+
+
+@inlined
+def remove_channel(algebra: Floats, basis: Floats, channel: int, weight: float) -> bool:
+    """Take one channel out of G^-1 (Sherman and Morrison). False if the fit needs it."""
+    for i in range(0, algebra.shape[1], WIDTH):
+        store(algebra, FIRST, i, 0.0)
+    for m in range(len(basis)):
+        algebra[FIRST, m] = basis[m, channel]
+    apply_inverse(algebra, SECOND, FIRST)
+    remainder = 1.0 - weight * dot(algebra, FIRST, SECOND)
+    for m in range(len(basis)):
+        add(algebra, INVERSE + m, SECOND, algebra[SECOND, m] * (weight / remainder))
+    return remainder > _SINGULAR
+
+
+@inlined
+def invert_weighted(algebra: Floats, basis: Floats, used: int, work: Floats) -> bool:
+    """Turn the identity into G^-1 for any weights, by Gauss-Jordan. False if G is singular."""
+    for m in range(used):
+        for n in range(m + 1):
+            sums = zeros(basis)
+            for i in range(0, basis.shape[1], WIDTH):
+                sums = sums + load(basis, m, i) * load(basis, n, i) * load(work, WEIGHT, i)
+            algebra[INVERSE + m, n] = algebra[INVERSE + n, m] = total(sums)
+    floor = _SINGULAR * algebra[INVERSE, 0]
+    for m in range(used):
+        row = INVERSE + m
+        pivot, algebra[row, m] = algebra[row, m], 1.0
+        if not pivot > floor:
+            return False
+        for i in range(0, algebra.shape[1], WIDTH):
+            store(algebra, row, i, load(algebra, row, i) / pivot)
+        for other in range(INVERSE, INVERSE + used):
+            if other != row:
+                factor, algebra[other, m] = algebra[other, m], 0.0
+                add(algebra, other, row, -factor)
+    return True
+
 
 #: The furthest that shift and stretch may move a channel, and that their first guess may.
 _REACH, _GUESS_REACH = 3.0, 0.5
@@ -113,9 +196,9 @@ def converge(
             continue
         best = rr
         # Each product loses the part that the linear terms explain.
-        ss -= gram.dot(algebra, PROJECTED + 1, SOLVED + 1)
-        st -= gram.dot(algebra, PROJECTED + 1, SOLVED + 2)
-        tt -= gram.dot(algebra, PROJECTED + 2, SOLVED + 2)
+        ss -= dot(algebra, PROJECTED + 1, SOLVED + 1)
+        st -= dot(algebra, PROJECTED + 1, SOLVED + 2)
+        tt -= dot(algebra, PROJECTED + 2, SOLVED + 2)
         if not options.shift:
             rs, ss, st = 0.0, 1.0, 0.0
         if not options.stretch:
@@ -133,8 +216,8 @@ def converge(
             for i in range(0, table.shape[1], WIDTH):
                 move = load(table, DISTANCE, i) * step_stretch + step_shift
                 store(work, DEPTH, i, load(work, DEPTH, i) + load(work, BY_SHIFT, i) * move)
-            gram.add(algebra, SOLVED, SOLVED + 1, step_shift)
-            gram.add(algebra, SOLVED, SOLVED + 2, step_stretch)
+            add(algebra, SOLVED, SOLVED + 1, step_shift)
+            add(algebra, SOLVED, SOLVED + 2, step_stretch)
             return True, shift, stretch, squares, peak, gain
     return False, shift, stretch, squares, peak, 0.0
 
@@ -210,7 +293,7 @@ def _project(table: Floats, work: Floats, algebra: Floats, plain: bool) -> None:
             for i in range(0, algebra.shape[1], WIDTH):
                 store(algebra, SOLVED + k, i, load(algebra, PROJECTED + k, i))
         else:
-            gram.apply_inverse(algebra, SOLVED + k, PROJECTED + k)
+            apply_inverse(algebra, SOLVED + k, PROJECTED + k)
 
 
 @inlined

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from chocho_dask.arrays import Floats, Ints, Mask, Sums
+from chocho_dask.compiled.jit import kernel
 from chocho_dask.doas.fit import Fit
-from chocho_dask.doas.model import FitModel
+from chocho_dask.doas.fit_model import FitModel
 from chocho_dask.flags import ERROR_BITS, Flag
-from chocho_dask.jit import kernel
 from chocho_dask.spectroscopy.interpolation import Spline
 
 #: A stored term must cover this share of a row's window.

@@ -20,7 +20,20 @@ import math
 import numpy as np
 
 from chocho_dask.arrays import Floats, Ints
-from chocho_dask.doas import gauss_newton, gram, spline
+from chocho_dask.compiled.jit import inlined, kernel
+from chocho_dask.compiled.lanes import (
+    CACHE_LINE,
+    WIDTH,
+    align_stack,
+    if_positive,
+    load,
+    prefetch,
+    read,
+    store,
+    total,
+    zeros,
+)
+from chocho_dask.doas import gauss_newton, spline
 from chocho_dask.doas.kernel_data import (
     BAD,
     FIRST,
@@ -33,29 +46,16 @@ from chocho_dask.doas.kernel_data import (
     RMS,
     ROUNDING,
     SECOND,
+    SEGMENT,
     SHIFT,
     SOLVED,
-    STRETCH,
     VALUE,
     WEIGHT,
+    FitArrays,
     Options,
-    Output,
     Tables,
 )
 from chocho_dask.flags import ERROR_BITS, Flag
-from chocho_dask.jit import inlined, kernel
-from chocho_dask.lanes import (
-    CACHE_LINE,
-    WIDTH,
-    align_stack,
-    if_positive,
-    load,
-    prefetch,
-    read,
-    store,
-    total,
-    zeros,
-)
 
 #: A channel leaves the fit if it lies within this share of a step from a bad knot.
 _GAP_REACH = 0.9
@@ -79,7 +79,7 @@ def fit_spectra(
     tables: Tables,
     options: Options,
     scratch: tuple[Floats, Floats, Floats],
-    out: Output,
+    out: FitArrays,
 ) -> None:
     """Fit the flat `radiance` [scanline, row, channel], whose channel `first[row]` is knot 0.
 
@@ -111,11 +111,11 @@ def fit_spectra(
             plain = not weighted and count == channels
             usable = count >= needed and bad <= knots - 2
             if usable and not plain:
-                gram.reset(algebra)
+                gauss_newton.reset(algebra)
                 if noise is None:
                     usable = _remove_gaps(table, basis, work, algebra)
                 else:
-                    usable = gram.invert_weighted(algebra, basis, rank, work)
+                    usable = gauss_newton.invert_weighted(algebra, basis, rank, work)
             if not usable:
                 out.flags[scanline, row] |= _MISSING
                 continue
@@ -139,7 +139,7 @@ def fit_spectra(
                 if fits >= options.max_fits or not peak > limit:
                     break
                 if plain:
-                    gram.reset(algebra)
+                    gauss_newton.reset(algebra)
                 flags, fits, plain = flags | _SPIKES, fits + 1, False
                 usable, lost = _remove_spikes(basis, limit, work, algebra)
                 count -= lost
@@ -154,7 +154,7 @@ def fit_spectra(
                 continue
             out.flags[scanline, row] |= flags
             out.scalars[scanline, row, RMS] = math.sqrt(squares / count)
-            out.scalars[scanline, row, SHIFT], out.scalars[scanline, row, STRETCH] = shift, stretch
+            out.scalars[scanline, row, SHIFT], out.scalars[scanline, row, SEGMENT] = shift, stretch
             out.scalars[scanline, row, MEAN_RADIANCE] = 1 / scale
             _find_columns(tables.solver[row], plain, algebra)
             # With stated noise, equation A-1 gives the errors. Without, A-3 scales them.
@@ -218,7 +218,9 @@ def _close_gaps(table: Floats, grid: Floats, work: Floats) -> tuple[int, int, in
 def _remove_gaps(table: Floats, basis: Floats, work: Floats, algebra: Floats) -> bool:
     """Take the channels without weight out of G^-1. False if the fit needs one of them."""
     for i in range(table.shape[1]):
-        if table[FITTED, i] > work[WEIGHT, i] and not gram.remove_channel(algebra, basis, i, 1.0):
+        if table[FITTED, i] > work[WEIGHT, i] and not gauss_newton.remove_channel(
+            algebra, basis, i, 1.0
+        ):
             return False
     return True
 
@@ -230,7 +232,7 @@ def _remove_spikes(basis: Floats, limit: float, work: Floats, algebra: Floats) -
     for i in range(basis.shape[1]):
         if work[WEIGHT, i] and work[RESIDUAL, i] * work[RESIDUAL, i] > limit:
             weight, work[WEIGHT, i] = np.float64(work[WEIGHT, i]), 0.0
-            if not gram.remove_channel(algebra, basis, i, weight):
+            if not gauss_newton.remove_channel(algebra, basis, i, weight):
                 return False, lost
             lost += 1
     return True, lost

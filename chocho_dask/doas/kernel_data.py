@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from chocho_dask.arrays import Floats, Ints
-from chocho_dask.lanes import WIDTH, aligned
+from chocho_dask.compiled.lanes import WIDTH, aligned
 
 #: Knots on either side of the window. A natural spline forgets its ends by a factor 3.7 per knot.
 MARGIN = 12
 #: The basis is padded with zeros to a multiple of this, the vectors that are projected at once.
 BATCH = 3
 #: Columns of the kernel's `scalars`.
-RMS, SHIFT, STRETCH, MEAN_RADIANCE = range(4)
+RMS, SHIFT, SEGMENT, MEAN_RADIANCE = range(4)
 #: Sums of squares below this are rounding, in a spectrum without noise.
 ROUNDING = 1e-10
 
@@ -78,7 +78,7 @@ class Tables(NamedTuple):
     channels: Ints
 
 
-class Output(NamedTuple):
+class FitArrays(NamedTuple):
     """What the kernel fills, by [scanline, row]. It skips pixels whose flags hold an error."""
 
     flags: Ints

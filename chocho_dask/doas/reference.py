@@ -18,8 +18,8 @@ from typing import Self
 import numpy as np
 
 from chocho_dask.arrays import Floats, Ints, Mask
-from chocho_dask.doas.model import extend
-from chocho_dask.jit import inlined, kernel
+from chocho_dask.compiled.jit import inlined, kernel
+from chocho_dask.doas.fit_model import extend
 from chocho_dask.spectroscopy.interpolation import Spline
 
 #: Wavelengths that differ by less, in nm, are the same grid.

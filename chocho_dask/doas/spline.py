@@ -12,9 +12,9 @@ What still ties a knot to those at 8 steps is 3e-5 of a term that is itself smal
 import numpy as np
 
 from chocho_dask.arrays import Floats
+from chocho_dask.compiled.jit import inlined
+from chocho_dask.compiled.lanes import WIDTH, Lanes, aligned, if_positive, load, store
 from chocho_dask.doas.kernel_data import BAD, CUBIC, QUADRATIC, SLOPE, SPARE, VALUE
-from chocho_dask.jit import inlined
-from chocho_dask.lanes import WIDTH, Lanes, aligned, if_positive, load, store
 
 # Rows of a `grid` [knot], which depends on the wavelengths alone. Each round of the reduction has
 # two rows of factors, for the left and the right neighbour. Its divisions are all in _SCALE.

@@ -19,9 +19,15 @@ from chocho_dask.doas.calibration import (
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.flags import Flag
 from chocho_dask.settings.fit import CalibrationSettings, FitSettings
-from chocho_dask.spectroscopy import sampling, slit
+from chocho_dask.spectroscopy import convolution
 from chocho_dask.spectroscopy.interpolation import Spline
-from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
+from chocho_dask.spectroscopy.spectrum import (
+    SlitTable,
+    Spectrum,
+    row_count,
+    select_rows,
+    usable_channels,
+)
 
 #: For each unit of cross-section, the column's unit in the products and the factor to it.
 _COLUMN_UNITS = {
@@ -47,16 +53,16 @@ class Spectroscopy:
 
     def rows(self, rows: slice) -> "Spectroscopy":
         return Spectroscopy(
-            self.solar and sampling.select_rows(self.solar, rows),
-            {name: sampling.select_rows(one, rows) for name, one in self.cross_sections.items()},
-            self.slits and slit.select_rows(self.slits, rows),
+            self.solar and select_rows(self.solar, rows),
+            {name: select_rows(one, rows) for name, one in self.cross_sections.items()},
+            self.slits and convolution.select_rows(self.slits, rows),
         )
 
     def require_rows(self, count: int) -> None:
         """Refuse files that were made for another number of rows. Ask before taking `rows`."""
         for spectrum in (self.solar, *self.cross_sections.values()):
             if spectrum is not None:
-                require_rows(spectrum.source, sampling.row_count(spectrum), count)
+                require_rows(spectrum.source, row_count(spectrum), count)
         if self.slits is not None:
             require_rows(self.slits.source, len(self.slits.response), count)
 
@@ -99,7 +105,7 @@ def build_basis(
     if standard is None or reference is None:
         raise ValueError("a basis needs an irradiance or a radiance reference")
     _check_inputs(standard, reference, spectroscopy, fit, calibration)
-    label, values = sampling.usable_channels(reference.wavelength, reference.values)
+    label, values = usable_channels(reference.wavelength, reference.values)
     require_overlap(label, fit.window, "fit.window")
     calibrated = _calibrate(standard, spectroscopy, fit, calibration)
     absorbers = CrossSections(
@@ -177,7 +183,10 @@ def _calibrate(
         return calibrate(standard.wavelength, standard.values, solar, settings, slits, fit.window)
     blank = blank_calibration(rows, settings)
     return Calibrated(
-        blank, standard.wavelength, slits and slit.resample(slits, fit.window), np.zeros(rows, bool)
+        blank,
+        standard.wavelength,
+        slits and convolution.resample(slits, fit.window),
+        np.zeros(rows, bool),
     )
 
 
@@ -190,7 +199,7 @@ def _aligned(
     fit: FitSettings,
 ) -> Floats:
     """The reference's true wavelengths, starting from the irradiance's correction."""
-    solar_label, solar = sampling.usable_channels(irradiance.wavelength, irradiance.values)
+    solar_label, solar = usable_channels(irradiance.wavelength, irradiance.values)
     wavelength = np.full(label.shape, np.nan)
     for row, correction in enumerate(calibrated - solar_label):
         known = np.isfinite(correction)

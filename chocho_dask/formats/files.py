@@ -1,4 +1,4 @@
-"""Writing a file so that its name never shows a part of it, and opening netCDF safely."""
+"""Writing a file so that its name never shows a part of it, and opening one with checks."""
 
 import math
 import os
@@ -9,21 +9,23 @@ import traceback
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import netCDF4
+import numpy as np
 
 from chocho_dask import limits
 from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.classic_netcdf import least_size
-from chocho_dask.formats.trial import harm_from, open_dataset
+from chocho_dask.formats.hdf5.crash_guard import harm_from, open_dataset
 
 StrPath = str | os.PathLike[str]
 
 #: netCDF and HDF5 are not thread-safe. Hold this from opening a file to closing it.
 LIBRARY_LOCK = threading.RLock()
 #: This many vectors may take as long to read as a header may.
-_TRIAL_ELEMENTS = 200_000
+_ELEMENTS_PER_HEADER_TIME = 200_000
 #: How a file starts: netCDF-4, and the three classic formats.
 _SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 #: The endings of each format that a user may name an output in. Messages give the first.
@@ -160,9 +162,9 @@ def open_download(path: Path) -> Iterator[netCDF4.Dataset]:
 def refuse_harm(path: Path, variable: str = "", part: Sequence[tuple[int, int]] = ()) -> None:
     """Have a child process read the header first, or a part of a variable-length variable."""
     elements = math.prod(stop - start for start, stop in part)
-    seconds = limits.MAX_HEADER_SECONDS * max(elements / _TRIAL_ELEMENTS, 1)
-    trial = ("h5py", variable, part) if variable else ("netCDF4",)
-    if harm := harm_from(path, seconds, *trial):
+    seconds = limits.MAX_HEADER_SECONDS * max(elements / _ELEMENTS_PER_HEADER_TIME, 1)
+    reading = ("h5py", variable, part) if variable else ("netCDF4",)
+    if harm := harm_from(path, seconds, *reading):
         raise InputError(path, f"the file is damaged; download it again (it {harm} HDF5)")
 
 
@@ -210,3 +212,34 @@ def opens(path: Path) -> bool:
             return True
     except InputError:
         return False
+
+
+def least_size(dataset: netCDF4.Dataset) -> int:
+    """The bytes that a classic file's header and values take, without optional padding."""
+    count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
+
+    def counted(size: int) -> int:
+        return count + size + -size % 4
+
+    def attributes(owner: Any) -> int:
+        size = 4 + count
+        for name in owner.ncattrs():
+            value = owner.getncattr(name)
+            length = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+            size += counted(len(name)) + 4 + counted(length)
+        return size
+
+    size = 3 * (4 + count) + attributes(dataset)
+    size += sum(counted(len(name)) + count for name in dataset.dimensions)
+    for name, variable in dataset.variables.items():
+        size += counted(len(name)) + count * (2 + variable.ndim) + attributes(variable) + 4 + offset
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return size
+
+
+def check_format_version(path: str | PathLike[str], found: object, newest: int) -> None:
+    """Every version up to `newest` passes: what users have stored must keep opening."""
+    if not isinstance(found, int | np.integer) or found > newest:
+        cause = f"its format version is {found}, and this chocho-dask reads up to {newest}"
+        raise InputError(path, f"{cause}; upgrade chocho-dask")

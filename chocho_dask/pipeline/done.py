@@ -13,9 +13,8 @@ from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.disk import size_of
 from chocho_dask.archive.search import RemoteFile
 from chocho_dask.errors import ChochoError
-from chocho_dask.formats.files import atomic
+from chocho_dask.formats.files import atomic, check_format_version
 from chocho_dask.formats.granules.sources import Source
-from chocho_dask.formats.versions import check_format_version
 from chocho_dask.pipeline.fingerprint import fingerprint
 from chocho_dask.pipeline.job import DaySummary, Job
 
@@ -25,14 +24,14 @@ _NEUTRAL, _OF_L2 = {"archive", "processing"}, {"errors", "quality", "stripes"}
 
 
 @dataclass(frozen=True)
-class Marks:
+class Fingerprints:
     """Fingerprints of what, beside granules, shapes a day's auxiliary files, and the rest."""
 
     auxiliary: str
     products: str
 
     @classmethod
-    def of(cls, job: Job, day: np.datetime64) -> "Marks":
+    def of(cls, job: Job, day: np.datetime64) -> "Fingerprints":
         settings, spectra = job.settings, job.settings.input.spectra
         auxiliary = fingerprint(
             [x.path for x in job.catalogue.auxiliary if x.named and x.name.day == day],
@@ -47,7 +46,7 @@ class DayRecord(BaseModel):
     """In the file, paths start from the output folder, so that this may be moved."""
 
     format_version: int = FORMAT_VERSION
-    marks: Marks
+    marks: Fingerprints
     #: The size and stamp of each granule that the user gave, by its name in the archive.
     given: dict[str, tuple[int, int]] = {}
     #: The archive's other files, whose names include their version and time of making.
@@ -59,14 +58,14 @@ class DayRecord(BaseModel):
     #: None if no granule had a pixel in the region.
     summary: DaySummary | None
 
-    def is_current(self, job: Job, day: DayFiles, marks: Marks) -> bool:
+    def is_current(self, job: Job, day: DayFiles, marks: Fingerprints) -> bool:
         products = [
             *self._auxiliary(),
             *(x.path for x in (self.summary.l2 if self.summary else ())),
         ]
         return self.marks == marks and self._holds(job, day, products)
 
-    def current_auxiliary(self, job: Job, day: DayFiles, marks: Marks) -> list[Path]:
+    def current_auxiliary(self, job: Job, day: DayFiles, marks: Fingerprints) -> list[Path]:
         """The day's auxiliary files, if the Pacific orbits would give them again."""
         same = self.marks.auxiliary == marks.auxiliary
         return self._auxiliary() if same and self._holds(job, day, self._auxiliary()) else []
@@ -102,7 +101,11 @@ def _given(job: Job, day: np.datetime64) -> dict[str, tuple[int, int]]:
 
 
 def save_record(
-    job: Job, day: DayFiles, marks: Marks, summary: DaySummary | None, lacking: Collection[str]
+    job: Job,
+    day: DayFiles,
+    marks: Fingerprints,
+    summary: DaySummary | None,
+    lacking: Collection[str],
 ) -> None:
     """The inputs of `job` are those that the user gave."""
     sizes, given = {}, _given(job, day.day)
@@ -132,7 +135,7 @@ def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) ->
     if summary is None or summary.error or summary.left_out or job.places or not job.write_l2:
         return
     with suppress(ChochoError, OSError):
-        day, marks = DayFiles(date), Marks.of(job, date)
+        day, marks = DayFiles(date), Fingerprints.of(job, date)
         if old := read_record(job, day):  # It may be of more granules than this run has.
             had = set(old.fetched) - set(old.lacking)
             old.given |= {name: x for name, x in _given(job, date).items() if name in had}

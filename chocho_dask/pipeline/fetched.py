@@ -15,8 +15,7 @@ import numpy as np
 from chocho_dask.archive.account import Login, secrets_withheld
 from chocho_dask.archive.choice import DayFiles, choose_files, days_between
 from chocho_dask.archive.disk import LOCK_NAME, Disk, format_size, parse_size
-from chocho_dask.archive.fetching import nothing_to_fetch
-from chocho_dask.archive.progress import download_bar
+from chocho_dask.archive.fetching import download_bar, nothing_to_fetch
 from chocho_dask.archive.supply import Supply
 from chocho_dask.archive.web import Web
 from chocho_dask.cluster.connect import Placement, connect
@@ -35,10 +34,10 @@ from chocho_dask.formats.names import (
     parse_auxiliary_name,
 )
 from chocho_dask.pipeline.day.auxiliary import Auxiliary, spare_auxiliary
-from chocho_dask.pipeline.done import Marks, read_record, save_record
+from chocho_dask.pipeline.done import Fingerprints, read_record, save_record
 from chocho_dask.pipeline.job import DaySummary, Job, LeftOut, RunSummary
-from chocho_dask.pipeline.output import same_granule
-from chocho_dask.pipeline.plan import describe_workers
+from chocho_dask.pipeline.output_folder import same_granule
+from chocho_dask.pipeline.preview import describe_workers
 from chocho_dask.pipeline.probe import probed
 from chocho_dask.pipeline.records import run_log, save_summary
 from chocho_dask.pipeline.run import Outcome, check_job, collect, in_parallel, run_day
@@ -64,7 +63,7 @@ class FetchingRun:
         if not any(day.files for day in chosen):
             raise nothing_to_fetch(chosen, job.region)
         self._chosen = {day.day: day for day in chosen}
-        self._marks = {day.day: Marks.of(job, day.day) for day in chosen}
+        self._marks = {day.day: Fingerprints.of(job, day.day) for day in chosen}
         given = job.catalogue
         self._given = [*given.radiances, *given.irradiances, *chain(*given.no2.values())]
         #: The auxiliary files that spare a day its Pacific orbits.

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from chocho_dask import __version__
 from chocho_dask.errors import InputError
-from chocho_dask.formats.ancillary.model_files import model_files
+from chocho_dask.formats.ancillary.chemistry.model_files import model_files
 from chocho_dask.formats.granules.sources import Source
 from chocho_dask.settings.amf import AmfSettings
 from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum

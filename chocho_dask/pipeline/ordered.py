@@ -18,7 +18,7 @@ from chocho_dask.formats.products.product import utc
 from chocho_dask.formats.settings_file import resolve_settings, validate
 from chocho_dask.pipeline.job import Job
 from chocho_dask.settings import Settings
-from chocho_dask.settings.output import OutputSettings
+from chocho_dask.settings.run import OutputSettings
 
 log = logging.getLogger(__name__)
 

@@ -23,7 +23,7 @@ from chocho_dask.cluster.tasks import Future, Tasks
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import LIBRARY_LOCK, write_error
 from chocho_dask.pipeline.job import Job
-from chocho_dask.pipeline.output import remove
+from chocho_dask.pipeline.output_folder import remove
 
 #: An archive has a folder for each day, but only a few file systems.
 _MOST_INPUTS = 100
@@ -34,7 +34,7 @@ _ABANDONED_SECONDS = 86_400
 _INTERVAL = 1.0
 _BEFORE_ALL_ELSE = 10**9
 
-_Trial = Callable[[ExitStack], tuple[Any, ...]]
+_Probe = Callable[[ExitStack], tuple[Any, ...]]
 
 
 @contextmanager
@@ -44,25 +44,25 @@ def probed(tasks: Tasks, job: Job, also: Sequence[Path] = ()) -> Iterator[Tasks]
     The waits of the yielded tasks raise the same for any other host, whenever that joins.
     `also` are files that it must read beside the job's inputs.
     """
-    trial = partial(_trial, job, also)
+    probe = partial(_probe, job, also)
     # The wait may take hours and end in a kill, so the folders are made only after it.
     tasks.result(tasks.client.submit(_check_version, __version__, key=_key()))
     with ExitStack() as folders:
-        tasks.result(first := tasks.client.submit(*trial(folders), key=_key()))
+        tasks.result(first := tasks.client.submit(*probe(folders), key=_key()))
     passed = set(map(get_address_host, tasks.client.who_has([first]).get(first.key, ())))
     with ExitStack() as folders:
-        yield replace(tasks, watch=_Hosts(tasks, trial, folders, passed).watch)
+        yield replace(tasks, watch=_Hosts(tasks, probe, folders, passed).watch)
 
 
 class _Hosts:
-    """Gives one worker of each host a trial, and does not wait for it."""
+    """Gives one worker of each host a probe task, and does not wait for it."""
 
-    def __init__(self, tasks: Tasks, trial: _Trial, folders: ExitStack, passed: set[str]) -> None:
-        self._tasks, self._trial, self._folders = tasks, trial, folders
+    def __init__(self, tasks: Tasks, probe: _Probe, folders: ExitStack, passed: set[str]) -> None:
+        self._tasks, self._probe, self._folders = tasks, probe, folders
         self._lock = threading.Lock()
         self._passed = passed
         #: By the worker's address.
-        self._trials: dict[str, Future] = {}
+        self._probes: dict[str, Future] = {}
         self._failure: str | None = None
         self._looked = -math.inf
 
@@ -79,27 +79,27 @@ class _Hosts:
                 raise ChochoError(self._failure)
 
     def _look(self, workers: set[str]) -> None:
-        for address, trial in list(self._trials.items()):
-            if not trial.done() and address in workers:
+        for address, probe in list(self._probes.items()):
+            if not probe.done() and address in workers:
                 continue
-            del self._trials[address]
-            if trial.status == "finished":
+            del self._probes[address]
+            if probe.status == "finished":
                 self._passed.add(get_address_host(address))
-            elif trial.status == "error" and not isinstance(trial.exception(), KilledWorker):
-                self._failure = str(trial.exception())
-        if self._trials or self._failure is not None:
+            elif probe.status == "error" and not isinstance(probe.exception(), KilledWorker):
+                self._failure = str(probe.exception())
+        if self._probes or self._failure is not None:
             return
         self._folders.close()
         hosts = {get_address_host(address): address for address in workers}
         if untried := [address for host, address in hosts.items() if host not in self._passed]:
-            call = self._trial(self._folders)
+            call = self._probe(self._folders)
             for address in untried:
-                self._trials[address] = self._tasks.client.submit(
+                self._probes[address] = self._tasks.client.submit(
                     *call, key=_key(), workers=[address], priority=_BEFORE_ALL_ELSE
                 )
 
 
-def _trial(job: Job, also: Sequence[Path], stack: ExitStack) -> tuple[Any, ...]:
+def _probe(job: Job, also: Sequence[Path], stack: ExitStack) -> tuple[Any, ...]:
     """A function and its arguments, whose folders last as long as `stack`."""
     folders = [_new_folder(stack, parent) for parent in (job.output, job.store)]
     inputs = [str(x) for x in (*_sample(job), *filter(os.path.exists, also))]

@@ -13,13 +13,13 @@ import numpy as np
 from chocho_dask.arrays import Floats, Mask
 from chocho_dask.doas.reference import landmarks
 from chocho_dask.errors import InputError
-from chocho_dask.formats.granules.lazy import granule_dataset
+from chocho_dask.formats.granules.l1b import RadianceFile, open_radiance_file
 from chocho_dask.formats.granules.no2 import No2Match, match_no2
-from chocho_dask.formats.granules.radiance import RadianceFile, open_radiance_file
 from chocho_dask.formats.granules.sources import Source, named_as_given, unpack
 from chocho_dask.geography import Box
 from chocho_dask.settings import Settings
 from chocho_dask.steps.datasets import BLOCK_PIXELS, even_blocks
+from chocho_dask.steps.granule import granule_dataset
 from chocho_dask.steps.sectors import PLACE, Sectors
 
 if TYPE_CHECKING:

@@ -16,10 +16,10 @@ from chocho_dask.settings.columns import (
     StripeSettings,
 )
 from chocho_dask.settings.fit import CalibrationSettings, FitSettings
-from chocho_dask.settings.output import OutputSettings
 from chocho_dask.settings.run import (
     HeterogeneitySettings,
     InputSettings,
+    OutputSettings,
     ProcessingSettings,
     ReferenceSettings,
 )

@@ -1,4 +1,4 @@
-"""Settings of the day's reference spectra, its inputs and how the work is cut."""
+"""Settings of the day's reference spectra, its inputs, how the work is cut, and its products."""
 
 from typing import Literal
 
@@ -61,3 +61,16 @@ class ProcessingSettings(Section):
     """Keep the slant columns, so that a rerun with other AMF settings need not fit again."""
     report: bool = True
     """Write a page for each day, from which to tell whether the day is good."""
+
+
+class OutputSettings(Section):
+    """How the products name themselves and their maker."""
+
+    file_class: str = Field("USER", pattern=r"^[A-Z0-9_]{4}$")
+    """Four capitals, digits or underscores, which follow S5P_ in each file name."""
+    institution: str = "unspecified"
+    """The `institution` attribute."""
+    processing_center: str = "unspecified"
+    """The `processing_center` attribute."""
+    whole_second_times: bool = False
+    """Write the coverage times without milliseconds, as satpy needs them."""

@@ -1,27 +1,29 @@
-"""The three kinds of granule: their names, headers and times.
+"""Writing the three kinds of granule: their names, headers, times and compressed chunks.
 
 netCDF4 lays out each file, so that it is true netCDF, and h5py then fills in the chunks.
 """
 
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
+import deflate
 import h5py
 import netCDF4
 import numpy as np
 
+from chocho_dask.arrays import Array
 from chocho_dask.formats.files import atomic
 from chocho_dask.simulate import layout
-from chocho_dask.simulate.chunks import ChunkWriter, RaggedWriter
 from chocho_dask.simulate.measurement import SMALL_PIXEL_COUNTS
 from chocho_dask.simulate.orbit import PERIOD_S, Orbit
-from chocho_dask.simulate.pixels import Fields
 from chocho_dask.simulate.scene import CHANNELS
+from chocho_dask.simulate.state import Fields
 
 RADIANCE, IRRADIANCE, NO2 = "L1B_RA_BD4", "L1B_IR_UVN", "L2__NO2___"
 
@@ -182,3 +184,82 @@ def _coordinates(root: netCDF4.Group, granule: Granule) -> None:
     delta.units = f"milliseconds since {midnight:%Y-%m-%d} 00:00:00"
     days = (midnight.date() - scene.day).days
     delta[0] = granule.orbit.milliseconds(np.array(granule.scanlines)) - days * 86_400_000
+
+
+_PROBE_BYTES = 4096
+_STORED_BYTES = 65535  # The most that one uncompressed deflate block holds.
+
+
+class ChunkWriter:
+    """Appends to a variable [1, scanline, ...], holding back only an unfinished row of chunks."""
+
+    def __init__(self, variable: h5py.Dataset) -> None:
+        self._variable = variable
+        self._shape, self._chunk = variable.shape[1:], variable.chunks[1:]
+        self._level, self._shuffle = variable.compression_opts, variable.shuffle
+        self._waiting: list[Array] = []
+        self._written = 0
+
+    def append(self, values: Array) -> None:
+        self._waiting.append(values.astype(self._variable.dtype, copy=False))
+        held = sum(len(part) for part in self._waiting)
+        ready = held if self._written + held == self._shape[0] else held - held % self._chunk[0]
+        if not ready:
+            return
+        lines = np.concatenate(self._waiting) if len(self._waiting) > 1 else self._waiting[0]
+        extent = (ready, *self._shape[1:])
+        starts = (range(0, size, step) for size, step in zip(extent, self._chunk, strict=True))
+        for corner in product(*starts):
+            box = (slice(at, at + step) for at, step in zip(corner, self._chunk, strict=True))
+            offset = (0, self._written + corner[0], *corner[1:])
+            self._variable.id.write_direct_chunk(offset, self._encode(lines[tuple(box)]))
+        self._waiting = [lines[ready:].copy()] if ready < held else []
+        self._written += ready
+
+    def _encode(self, values: Array) -> bytes:
+        if values.shape != self._chunk:  # HDF5 stores whole chunks at the edges too.
+            lacking = np.subtract(self._chunk, values.shape)
+            values = np.pad(values, [(0, count) for count in lacking])
+        data = np.ascontiguousarray(values).reshape(-1, 1).view(np.uint8)
+        if self._shuffle:
+            data = np.stack(list(data.T))  # Several times faster than copying the transpose.
+        if not self._level:
+            return data.tobytes()
+        return _compress(data if self._shuffle else data.reshape(1, -1), self._level)
+
+
+def _compress(planes: Array, level: int) -> bytes:
+    """A zlib stream of these rows of bytes.
+
+    The low bytes of noisy floats do not compress. Deflate would store them too, but only after a
+    search that takes half of its time, so a probe decides that for it.
+    """
+    noisy = 0
+    for plane in planes[:-1]:
+        if len(deflate.deflate_compress(plane[:_PROBE_BYTES], level)) < _PROBE_BYTES:
+            break
+        noisy += 1
+    stored = planes[:noisy].ravel()
+    parts = [b"\x78\x5e"]
+    for start in range(0, stored.size, _STORED_BYTES):
+        block = stored[start : start + _STORED_BYTES]
+        parts += [struct.pack("<BHH", 0, block.size, block.size ^ 0xFFFF), block.tobytes()]
+    parts.append(deflate.deflate_compress(planes[noisy:].ravel(), level))
+    return b"".join([*parts, struct.pack(">I", deflate.adler32(planes.ravel()))])
+
+
+class RaggedWriter:
+    """Appends to a variable-length variable [1, scanline, row]."""
+
+    def __init__(self, variable: h5py.Dataset) -> None:
+        self._variable = variable
+        self._written = 0
+
+    def append(self, padded: Array, lengths: Array) -> None:
+        pairs = zip(padded.reshape(lengths.size, -1), lengths.ravel().tolist(), strict=True)
+        vectors = np.fromiter((vector[:length] for vector, length in pairs), object, lengths.size)
+        vectors = vectors.view(self._variable.dtype).reshape(lengths.shape)
+        # Plain assignment would take vectors of equal length for a further dimension.
+        lines = np.s_[0, self._written : self._written + len(lengths)]
+        self._variable.write_direct(vectors, dest_sel=lines)
+        self._written += len(lengths)

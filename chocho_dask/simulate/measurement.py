@@ -5,8 +5,8 @@ import numpy as np
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.simulate.layout import FLOAT_FILL, flag
 from chocho_dask.simulate.orbit import Orbit
-from chocho_dask.simulate.pixels import Fields
 from chocho_dask.simulate.scene import Scene
+from chocho_dask.simulate.state import Fields
 
 #: Photon noise gives a ratio of 1600 at this radiance, that of a clear tropical ocean at 450 nm.
 _DARK_RADIANCE = 2.8e-7

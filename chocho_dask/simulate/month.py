@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from chocho_dask.amf.layers import AIR_COLUMN_PER_PASCAL
+from chocho_dask.amf.apriori import AIR_COLUMN_PER_PASCAL
 from chocho_dask.arrays import EPOCH, MOLECULES_PER_MOLE, Array, Floats
 from chocho_dask.formats.files import LIBRARY_LOCK, atomic
 from chocho_dask.formats.products.gases import GLYOXAL, HCHO, Gas

@@ -1,11 +1,14 @@
-"""Spectra and slit tables as the readers hand them over: vacuum wavelengths in nm, ascending."""
+"""Spectra and slit tables on vacuum wavelengths in nm, and which wavelengths they cover."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from chocho_dask.arrays import Floats
+from chocho_dask.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -44,3 +47,106 @@ class SlitTable:
     #: [row, n, m]
     response: Floats
     source: str
+
+
+def _refractive_index(vacuum: Floats) -> Floats:
+    """Ciddor (1996), equation 1. It has poles in the far UV, so it is held constant below 185."""
+    wavenumber_squared = (1e3 / np.maximum(vacuum, 185.0)) ** 2
+    return (
+        1
+        + 0.05792105 / (238.0185 - wavenumber_squared)
+        + 0.00167917 / (57.362 - wavenumber_squared)
+    )
+
+
+def vacuum_to_air(nm: ArrayLike) -> Floats:
+    vacuum = np.asarray(nm, dtype=np.float64)
+    return vacuum / _refractive_index(vacuum)
+
+
+def air_to_vacuum(nm: ArrayLike) -> Floats:
+    air = np.asarray(nm, dtype=np.float64)
+    vacuum: Floats = air
+    # The index is a function of the vacuum wavelength. Each pass gains four digits.
+    for _ in range(3):
+        vacuum = air * _refractive_index(vacuum)
+    return vacuum
+
+
+#: A longer span without samples is a gap in the data, in nm.
+_GAP = 5.5
+
+log = logging.getLogger(__name__)
+
+
+def row_count(spectrum: Spectrum) -> int:
+    """1 for a spectrum that serves every row."""
+    return len(np.atleast_2d(spectrum.values))
+
+
+def select_rows(spectrum: Spectrum, rows: slice) -> Spectrum:
+    if row_count(spectrum) == 1:
+        return spectrum
+    return Spectrum(spectrum.wavelength[rows], spectrum.values[rows], spectrum.source)
+
+
+def excerpt(spectrum: Spectrum, row: int, start: float, end: float) -> Spectrum:
+    """One row's known samples from start to end, with enough beyond for a spline to settle."""
+    row = row if row_count(spectrum) > 1 else 0
+    wavelength = np.atleast_2d(spectrum.wavelength)[row]
+    values = np.atleast_2d(spectrum.values)[row]
+    known = np.flatnonzero(np.isfinite(wavelength) & np.isfinite(values))
+    first, last = np.searchsorted(wavelength[known], (start, end))
+    kept = known[max(first - 12, 0) : last + 12]
+    return Spectrum(wavelength[kept].astype(float), values[kept].astype(float), spectrum.source)
+
+
+def extent(spectrum: Spectrum) -> tuple[float, float]:
+    """The wavelengths between which every row has data. Rows without any do not count."""
+    known = np.atleast_2d(np.where(np.isfinite(spectrum.values), spectrum.wavelength, np.nan))
+    first, last = np.fmin.reduce(known, axis=1), np.fmax.reduce(known, axis=1)
+    return float(np.fmax.reduce(first)), float(np.fmin.reduce(last))
+
+
+def require_coverage(spectrum: Spectrum, start: float, end: float) -> None:
+    """Refuse a spectrum that stops short of start or end. A row without any data may pass."""
+    known = np.where(np.isfinite(spectrum.values), spectrum.wavelength, np.nan)
+    needed = f"{start:.2f} to {end:.2f} nm are needed"
+    gaps: set[tuple[float, float]] = set()
+    for row in np.atleast_2d(known):
+        wavelength = row[np.isfinite(row)]
+        if wavelength.size == 0:
+            continue
+        if wavelength[0] > start or wavelength[-1] < end:
+            covered = f"{wavelength[0]:.2f} to {wavelength[-1]:.2f} nm"
+            raise InputError(spectrum.source, f"covers {covered}, but {needed}")
+        if not np.any((wavelength >= start) & (wavelength <= end)):
+            raise InputError(spectrum.source, f"has a gap in its data where {needed}")
+        wide = (np.diff(wavelength) > _GAP) & (wavelength[1:] > start) & (wavelength[:-1] < end)
+        gaps.update(zip(wavelength[:-1][wide], wavelength[1:][wide], strict=True))
+    if gaps:
+        message = "%s has no data from %.1f to %.1f nm, and is interpolated there"
+        log.warning(message, spectrum.source, *min(gaps))
+
+
+def high_resolution(spectrum: Spectrum, start: float, end: float) -> Spectrum:
+    """The `excerpt` of a spectrum that is still to be convolved."""
+    if row_count(spectrum) > 1:
+        raise InputError(spectrum.source, "has one spectrum per row, but is not set as convolved")
+    part = excerpt(spectrum, 0, start, end)
+    if part.values.size == 0:
+        raise InputError(spectrum.source, "holds no data")
+    return part
+
+
+def usable_channels(wavelength: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Measured spectra [row, channel] as float64, with NaN for whatever cannot be used.
+
+    That is a value that is not positive or has no wavelength, and a row whose wavelengths do
+    not ascend.
+    """
+    wavelength = np.where(np.isfinite(wavelength), wavelength, np.nan).astype(np.float64)
+    highest = np.fmax.accumulate(wavelength, axis=1)
+    wavelength[np.any(wavelength[:, 1:] <= highest[:, :-1], axis=1)] = np.nan
+    usable = np.isfinite(wavelength) & np.isfinite(values) & (values > 0)
+    return wavelength, np.where(usable, values, np.nan).astype(np.float64)

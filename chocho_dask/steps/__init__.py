@@ -6,7 +6,7 @@ The names in `__all__` are public. Everything in submodules may change.
 
 from chocho_dask.steps.air_mass import air_mass_factors
 from chocho_dask.steps.auxiliary import open_auxiliary, write_auxiliary
-from chocho_dask.steps.model import DayModel, fit_model
+from chocho_dask.steps.day_model import DayModel, fit_model
 from chocho_dask.steps.pacific import background
 from chocho_dask.steps.reference import radiance_reference
 from chocho_dask.steps.refined import refine

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
-from chocho_dask.amf.layers import LAYERS
+from chocho_dask.amf.apriori import LAYERS
 from chocho_dask.arrays import Array
-from chocho_dask.blocks import Block
-from chocho_dask.formats.granules.radiance import GEOMETRY
+from chocho_dask.formats.granules.l1b import GEOMETRY
+from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.metadata import NOISE_FREE_COLUMN
-from chocho_dask.formats.xarray_lock import in_turn_with_xarray
 from chocho_dask.settings.amf import AmfSettings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.ancillary import AirMass, air_mass, check_sources
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import blocks_of, forms, new_dataset, take
 from chocho_dask.steps.provenance import GivenSettings, joined, recording, settings_or_recorded
 

@@ -6,17 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from chocho_dask.amf.apriori import land_shape, pressure_at_altitude, sea_shape
-from chocho_dask.amf.factors import Scenes, air_mass_factors
-from chocho_dask.amf.layers import LAYERS
+from chocho_dask.amf.apriori import LAYERS, land_shape, pressure_at_altitude, sea_shape
+from chocho_dask.amf.factors import Scenes, air_mass_factors, systematic_errors
 from chocho_dask.amf.table import shipped_table
-from chocho_dask.amf.uncertainty import systematic_errors
 from chocho_dask.arrays import Array, Floats, Ints, Mask
-from chocho_dask.formats.ancillary.albedo import sample_albedo
-from chocho_dask.formats.ancillary.climatology import sample_column
-from chocho_dask.formats.ancillary.model_field import ChemistrySample, chemistry_model
-from chocho_dask.formats.ancillary.model_files import short_name
-from chocho_dask.formats.ancillary.sea_profile import read_sea_profile
+from chocho_dask.formats.ancillary.chemistry.model_field import ChemistrySample, chemistry_model
+from chocho_dask.formats.ancillary.chemistry.model_files import short_name
+from chocho_dask.formats.ancillary.climatologies import sample_albedo, sample_column
+from chocho_dask.formats.ancillary.profile_text import read_sea_profile
 from chocho_dask.settings.amf import AmfSettings
 
 _WATER, _LAND = 0, 1

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
 from chocho_dask.columns.background import Background, bin_centres
 from chocho_dask.errors import InputError
@@ -21,6 +20,7 @@ from chocho_dask.formats.products.product import await_new_name
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.settings import Settings
 from chocho_dask.settings.columns import BackgroundSettings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.datasets import load, new_dataset, require_dataset, source_of, take
 from chocho_dask.steps.provenance import provenance, recorded_settings
 

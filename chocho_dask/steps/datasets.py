@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Array
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.flags import Flag
-from chocho_dask.formats.granules.radiance import BOUNDS
+from chocho_dask.formats.granules.l1b import BOUNDS
 from chocho_dask.formats.products.layout import FLAGS
 from chocho_dask.formats.products.metadata import PIXEL, metadata
+from chocho_dask.steps import graphs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,7 +115,7 @@ def load(dataset: xr.Dataset, *names: str) -> list[Array]:
 
 
 def _in_memory(data: graphs.Data) -> Array:
-    return np.asarray((graphs.peek(data) or [data])[0])
+    return np.asarray((graphs.read_now(data) or [data])[0])
 
 
 def as_list(datasets: xr.Dataset | Iterable[xr.Dataset]) -> list[xr.Dataset]:

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Floats
-from chocho_dask.blocks import Block
 from chocho_dask.doas.fit import Window, fit_block
+from chocho_dask.doas.fit_model import FitModel
 from chocho_dask.doas.kernel_data import MARGIN
-from chocho_dask.doas.model import FitModel
 from chocho_dask.errors import InputError
 from chocho_dask.flags import ERROR_BITS, Flag
+from chocho_dask.steps import graphs
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import source_of
-from chocho_dask.steps.model import DayModel
-from chocho_dask.steps.pixels import Screening, read_spectra
+from chocho_dask.steps.day_model import DayModel
+from chocho_dask.steps.fit_input import Screening, read_spectra
 from chocho_dask.steps.slant import fit_plan
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def explain_pixel(granule: xr.Dataset, model: DayModel, scanline: int, row: int)
 
     centre = model.settings.fit.centre_wavelength
     plan = fit_plan(_explain, granule, model, row, centre, source_of(granule))
-    (line,) = graphs.map_blocks("one_pixel", plan, [range(scanline, scanline + 1)])
+    (line,) = graphs.run_on_blocks("one_pixel", plan, [range(scanline, scanline + 1)])
     attributes = {"scanline": scanline, "ground_pixel": row}
     attributes = {"radiance_file": granule.attrs["radiance_file"], **attributes}
     return xr.Dataset(graphs.compute(line), attrs=attributes).set_coords(_COORDINATES)

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Ints, Mask
 from chocho_dask.columns.no2 import no2_interference
 from chocho_dask.doas.pseudo import PUKITE_TERMS
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.flags import Flag
-from chocho_dask.formats.granules.radiance import BOUNDS
+from chocho_dask.formats.granules.l1b import BOUNDS
 from chocho_dask.formats.products.layout import FLAGS
 from chocho_dask.settings import Settings
 from chocho_dask.settings.fit import FitSettings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.datasets import source_of, take
 from chocho_dask.steps.slant import terms_of
 

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Array
-from chocho_dask.blocks import Block
 from chocho_dask.columns.background import Background, SectorSums, sector_sums
 from chocho_dask.columns.refined.pacific import Pacific, gaps, pacific_inputs
 from chocho_dask.errors import ChochoError, NoCoverage
@@ -22,7 +20,9 @@ from chocho_dask.formats.products.aux_files import background_values
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.metadata import metadata
 from chocho_dask.settings import Settings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import BACKGROUND_TABLE, background_dataset
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import as_list, require_rows, require_same_pixels, take
 from chocho_dask.steps.glyoxal import (
     COLUMNS,
@@ -32,9 +32,15 @@ from chocho_dask.steps.glyoxal import (
     glyoxal_slant,
     slant_inputs,
 )
-from chocho_dask.steps.provenance import FIT_MARK, GivenSettings, of_day, recording, settings_after
-from chocho_dask.steps.refined import add_sector, shared_form, terms_in, whole_stretches
-from chocho_dask.steps.sectors import Crossing, Sectors, crossings
+from chocho_dask.steps.provenance import (
+    FIT_FINGERPRINT,
+    GivenSettings,
+    of_day,
+    recording,
+    settings_after,
+)
+from chocho_dask.steps.refined import add_sector, shared_form, terms_in, whole_segments
+from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -86,13 +92,13 @@ def background(
     sector, totals = Sectors.of(settings).background, []
     if not (found := crossings(slant, sector)):
         raise NoCoverage(f"no granule crosses the Pacific background sector ({sector})")
-    form = shared_form([slant[crossing.index] for crossing in found])
-    for crossing in found:
-        columns = slant[crossing.index]
+    form = shared_form([slant[in_sector.index] for in_sector in found])
+    for in_sector in found:
+        columns = slant[in_sector.index]
         more = take(columns, pacific_inputs(columns.variables)) if form else {}
-        arguments = crossing, settings, list(more), terms_in(columns)
-        plan = graphs.plan(_add_block, inputs[crossing.index] | more, *arguments)
-        parts = graphs.map_blocks("background", plan, whole_stretches(columns, crossing.blocks))
+        arguments = in_sector, settings, list(more), terms_in(columns)
+        plan = graphs.plan(_add_block, inputs[in_sector.index] | more, *arguments)
+        parts = graphs.run_on_blocks("background", plan, whole_segments(columns, in_sector.blocks))
         totals.append(graphs.total("background", parts))
     means = graphs.task("background_mean", _means, graphs.total("background", totals), settings)
 
@@ -101,10 +107,10 @@ def background(
     for name in BACKGROUND_TABLE:
         dimensions, dtype, *_ = metadata(name)
         arrays[name] = graphs.item_of(means, name, tuple(sizes[x] for x in dimensions), dtype)
-    attributes = of_day(slant[crossing.index] for crossing in found) | recording(settings)
-    if marks := {slant[x.index].attrs.get(FIT_MARK) for x in found} - {None}:
-        attributes[FIT_MARK] = " ".join(sorted(map(str, marks)))
-    if len(marks) > 1:
+    attributes = of_day(slant[in_sector.index] for in_sector in found) | recording(settings)
+    if fingerprints := {slant[x.index].attrs.get(FIT_FINGERPRINT) for x in found} - {None}:
+        attributes[FIT_FINGERPRINT] = " ".join(sorted(map(str, fingerprints)))
+    if len(fingerprints) > 1:
         log.warning("the background mixes slant columns of different references or fit settings")
     if form is not None:
         attributes[aux_pacific.NAMES] = ", ".join(form[0])
@@ -125,17 +131,17 @@ class _Sums:
 
 
 def _add_block(
-    block: Block, crossing: Crossing, settings: Settings, more: list[str], terms: tuple[str, ...]
+    block: Block, in_sector: SectorPart, settings: Settings, more: list[str], terms: tuple[str, ...]
 ) -> _Sums:
     # Both in one task, so that slant columns that are not stored are fitted only once.
-    pacific = add_sector(block, more, terms, crossing, settings.background) if more else None
-    return _Sums(_add_columns(block, crossing, settings), pacific)
+    pacific = add_sector(block, more, terms, in_sector, settings.background) if more else None
+    return _Sums(_add_columns(block, in_sector, settings), pacific)
 
 
-def _add_columns(block: Block, crossing: Crossing, settings: Settings) -> SectorSums:
+def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> SectorSums:
     # All NO2 fields are read, so that a granule which damage will cost its L2 file fails here too.
     pixels = block.read(*SLANT_INPUTS, *FIELDS)
-    wanted = crossing.pixels(block) & (flags_with_corners(pixels) & ERROR_BITS == 0)
+    wanted = in_sector.pixels(block) & (flags_with_corners(pixels) & ERROR_BITS == 0)
     wanted &= pixels["cloud_fraction_crb"] < settings.background.max_cloud_fraction
     mass = block.read(*_FACTORS, wanted=wanted)
     return sector_sums(

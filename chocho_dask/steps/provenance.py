@@ -31,7 +31,7 @@ FIT_SECTIONS = ("reference", "calibration", "fit", "heterogeneity")
 #: The attribute that says that the simulator's spectra stood in for the published ones.
 STAND_INS = "stand_in_spectra"
 #: The attribute that tells apart the results of fits with different references or settings.
-FIT_MARK = "fit_fingerprint"
+FIT_FINGERPRINT = "fit_fingerprint"
 
 
 def joined(*parts: Mapping[Any, Any]) -> dict[str, Any]:

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Array, Floats, Mask
-from chocho_dask.blocks import Block
 from chocho_dask.doas.reference import SpectrumSums, add_spectra, complete_rows, mean_spectrum
 from chocho_dask.errors import InputError, NoCoverage
 from chocho_dask.flags import ERROR_BITS
 from chocho_dask.formats.granules.quality import CHANNEL_QUALITY
 from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.geography import Box
+from chocho_dask.steps import graphs
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import BLOCK_PIXELS, as_list, load, new_dataset, source_of
-from chocho_dask.steps.pixels import Screening, fit_inputs, read_spectra
+from chocho_dask.steps.fit_input import Screening, fit_inputs, read_spectra
 from chocho_dask.steps.provenance import GivenSettings, of_day, recording
-from chocho_dask.steps.sectors import Crossing, Sectors, agreeing, crossings
+from chocho_dask.steps.sectors import SectorPart, Sectors, agreeing, crossings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,16 +61,16 @@ def radiance_reference(
     if not (found := crossings(granules, sector)):
         raise NoCoverage(f"no granule crosses the Pacific reference sector ({sector})")
     fit = settings.fit.model_copy(update=unweighted)
-    inputs = [fit_inputs(granules[crossing.index], fit) for crossing in found]
+    inputs = [fit_inputs(granules[in_sector.index], fit) for in_sector in found]
     wavelengths = np.array([wavelength for _, wavelength, _ in inputs])
     ends = (*fit.window, *settings.calibration.range)
     complete = complete_rows(wavelengths, min(ends) - _MARGIN, max(ends) + _MARGIN)
     windows = (wavelengths >= fit.window[0] - _MARGIN) & (wavelengths <= fit.window[1] + _MARGIN)
     windows &= complete[..., None]
     parts = []
-    for crossing, (arrays, _, screening), window in zip(found, inputs, windows, strict=True):
-        plan = graphs.plan(_add_block, arrays, screening, crossing, window)
-        blocks = graphs.map_blocks("reference", plan, crossing.blocks)
+    for in_sector, (arrays, _, screening), window in zip(found, inputs, windows, strict=True):
+        plan = graphs.plan(_add_block, arrays, screening, in_sector, window)
+        blocks = graphs.run_on_blocks("reference", plan, in_sector.blocks)
         parts.append(graphs.total("reference", blocks))
     mean = graphs.task("reference_mean", _mean, parts, graphs.table(wavelengths), sector)
     forms: dict[str, graphs.Form] = {
@@ -96,9 +96,9 @@ def _common_shape(granules: Sequence[xr.Dataset], sector: Box) -> tuple[int, ...
 
 
 def _add_block(
-    block: Block, screening: Screening, crossing: Crossing, window: Mask
+    block: Block, screening: Screening, in_sector: SectorPart, window: Mask
 ) -> SpectrumSums:
-    wanted = (screening.flags(block) & ERROR_BITS == 0) & crossing.pixels(block)
+    wanted = (screening.flags(block) & ERROR_BITS == 0) & in_sector.pixels(block)
     (rows, channels), parts = window.shape, []
     pixels = _PORTION_PIXELS if wanted.size <= BLOCK_PIXELS else _LARGE_PORTION_PIXELS
     size, saturated = max(pixels // rows, 1), screening.codes[CHANNEL_QUALITY].mask("saturated")

@@ -9,11 +9,16 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Array
-from chocho_dask.blocks import Block
 from chocho_dask.columns.refined.correction import Correction, Prediction, correct
-from chocho_dask.columns.refined.moments import STRETCH, add_moments
+from chocho_dask.columns.refined.inputs import (
+    RefiningInputs,
+    inputs,
+    take_pixels,
+    used_terms,
+    value_names,
+)
+from chocho_dask.columns.refined.moments import SEGMENT, add_moments
 from chocho_dask.columns.refined.pacific import (
     WITHOUT_PACIFIC,
     Pacific,
@@ -21,7 +26,6 @@ from chocho_dask.columns.refined.pacific import (
     gaps,
     pacific_inputs,
 )
-from chocho_dask.columns.refined.pixels import Pixels, inputs, take_pixels, used_terms, value_names
 from chocho_dask.columns.refined.regression import Regression, regress
 from chocho_dask.errors import InputError
 from chocho_dask.formats.products.aux_pacific import NAMES
@@ -30,7 +34,9 @@ from chocho_dask.formats.products.refined import STANDARD, refined_variables, te
 from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.settings import Settings
 from chocho_dask.settings.columns import BackgroundSettings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import background_settings, pacific_table
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import (
     as_list,
     blocks_of,
@@ -43,7 +49,7 @@ from chocho_dask.steps.datasets import (
     task_scanlines,
 )
 from chocho_dask.steps.provenance import GivenSettings, recorded_settings
-from chocho_dask.steps.sectors import Crossing, Sectors, crossings
+from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -119,20 +125,20 @@ def add_sector(
     block: Block,
     variables: Iterable[str],
     terms: tuple[str, ...],
-    crossing: Crossing,
+    in_sector: SectorPart,
     settings: BackgroundSettings,
 ) -> Pacific:
-    """The sums of one of the `whole_stretches`."""
+    """The sums of one of the `whole_segments`."""
     values = block.read(*variables)
-    counted = crossing.counted[block.scanlines.start : block.scanlines.stop, None]
+    counted = in_sector.counted[block.scanlines.start : block.scanlines.stop, None]
     latitude = np.where(counted, values["latitude"], np.nan)
     return add_pacific(values | {"latitude": latitude}, terms, settings)
 
 
-def whole_stretches(dataset: xr.Dataset, within: Sequence[range] | None = None) -> list[range]:
-    """Blocks like the Dataset's that cut no stretch: all, or those that reach `within` others."""
+def whole_segments(dataset: xr.Dataset, within: Sequence[range] | None = None) -> list[range]:
+    """Blocks like the Dataset's that cut no segment: all, or those that reach `within` others."""
     size = task_scanlines(dataset)
-    blocks = even_blocks(dataset.sizes["scanline"], size + -size % STRETCH)
+    blocks = even_blocks(dataset.sizes["scanline"], size + -size % SEGMENT)
     if within is None:
         return blocks
     return [x for x in blocks if any(x.start < y.stop and y.start < x.stop for y in within)]
@@ -184,12 +190,12 @@ def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[grap
         alike, parts = [granules[index] for index in indices], []
         recorded = recorded_settings(alike[0]) or Settings()
         settings = recorded if given is None else resolve_settings(given)
-        for crossing in crossings(alike, Sectors.of(settings).background):
-            granule = alike[crossing.index]
+        for in_sector in crossings(alike, Sectors.of(settings).background):
+            granule = alike[in_sector.index]
             arrays = take(granule, pacific_inputs(granule.variables))
-            arguments = list(arrays), terms_in(granule), crossing, settings.background
+            arguments = list(arrays), terms_in(granule), in_sector, settings.background
             plan = graphs.plan(add_sector, arrays, *arguments)
-            parts += graphs.map_blocks("refine", plan, whole_stretches(granule, crossing.blocks))
+            parts += graphs.run_on_blocks("refine", plan, whole_segments(granule, in_sector.blocks))
         if not parts:
             log.warning("%s: %s", day, *gaps(None))
         total = graphs.total("refine", parts) if parts else None
@@ -199,10 +205,10 @@ def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[grap
 
 
 def _refined(granule: xr.Dataset, pacific: graphs.Delayed | None) -> xr.Dataset:
-    arrays, blocks = take(granule, inputs(granule.variables)), whole_stretches(granule)
+    arrays, blocks = take(granule, inputs(granule.variables)), whole_segments(granule)
     plan = graphs.plan(_take_block, arrays, list(arrays), terms_in(granule))
     # Only the clear pixels' values are kept. Reading them again would double the cost.
-    pixels = graphs.map_blocks("refine", plan, blocks)
+    pixels = graphs.run_on_blocks("refine", plan, blocks)
     moments = graphs.total(
         "refine", [graphs.task("refine_moments", add_moments, x) for x in pixels]
     )
@@ -219,7 +225,7 @@ def _refined(granule: xr.Dataset, pacific: graphs.Delayed | None) -> xr.Dataset:
     return new_dataset(refined, granule.attrs, granule, list(granule.variables))
 
 
-def _take_block(block: Block, variables: list[str], terms: tuple[str, ...]) -> Pixels:
+def _take_block(block: Block, variables: list[str], terms: tuple[str, ...]) -> RefiningInputs:
     return take_pixels(block.read(*variables), terms)
 
 

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Floats, Ints
-from chocho_dask.blocks import Block
 from chocho_dask.doas.basis import Basis
 from chocho_dask.doas.fit import Window
+from chocho_dask.doas.fit_model import FitModel, build_model, with_heterogeneity
 from chocho_dask.doas.heterogeneity import ResidualSums, add_residuals, derive_terms
-from chocho_dask.doas.model import FitModel, build_model, with_heterogeneity
 from chocho_dask.flags import Flag
 from chocho_dask.settings import Settings
+from chocho_dask.steps import graphs
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import source_of
-from chocho_dask.steps.pixels import Screening, fit_inputs, fit_pixels, window_of
-from chocho_dask.steps.sectors import Crossing
+from chocho_dask.steps.fit_input import Screening, fit_inputs, fit_pixels, window_of
+from chocho_dask.steps.sectors import SectorPart
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,18 +27,18 @@ if TYPE_CHECKING:
 def derive_heterogeneity(
     basis: graphs.Delayed,
     granules: Sequence[xr.Dataset],
-    found: Sequence[Crossing],
+    found: Sequence[SectorPart],
     settings: Settings,
 ) -> graphs.Delayed:
     """The three terms [row, 3, channel], and the number of spectra behind each."""
     model, totals = graphs.task("calibration", _first_model, basis, settings), []
-    for crossing in found:
-        granule = granules[crossing.index]
+    for in_sector in found:
+        granule = granules[in_sector.index]
         arrays, wavelength, screening = fit_inputs(granule, settings.fit)
         laid = graphs.table(wavelength), model, source_of(granule)
         window = graphs.task("residuals_window", window_of, *laid)
-        plan = graphs.plan(_add_block, arrays, model, window, screening, crossing, settings)
-        parts = graphs.map_blocks("residuals", plan, crossing.blocks)
+        plan = graphs.plan(_add_block, arrays, model, window, screening, in_sector, settings)
+        parts = graphs.run_on_blocks("residuals", plan, in_sector.blocks)
         totals.append(graphs.total("residuals", parts))
     sums = graphs.total("residuals", totals)
     return graphs.task("residuals", _terms, sums, model, basis, settings)
@@ -53,10 +53,10 @@ def _add_block(
     model: FitModel,
     window: Window,
     screening: Screening,
-    crossing: Crossing,
+    in_sector: SectorPart,
     settings: Settings,
 ) -> ResidualSums:
-    flags = screening.flags(block) | ~crossing.pixels(block) * np.uint32(Flag.OUTSIDE_REGION)
+    flags = screening.flags(block) | ~in_sector.pixels(block) * np.uint32(Flag.OUTSIDE_REGION)
     fit, factor = fit_pixels(block, flags, model, window, screening, residuals=True)
     return add_residuals(fit, factor, settings.heterogeneity.limit, settings.fit.glyoxal_index or 0)
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Array, Mask
-from chocho_dask.blocks import Block
 from chocho_dask.doas.reference import landmarks, outvoted
 from chocho_dask.flags import Flag
 from chocho_dask.formats.granules.no2 import matching_scanlines
 from chocho_dask.formats.products.layout import FLAGS
 from chocho_dask.geography import Box
 from chocho_dask.settings import Settings
+from chocho_dask.steps import graphs
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import blocks_of, forms, load, new_dataset, source_of, take
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Sectors:
 
 
 @dataclass(frozen=True)
-class Crossing:
+class SectorPart:
     """The part of one granule that adds to a sector's statistics."""
 
     #: The granule's place among those given.
@@ -65,7 +65,7 @@ class Crossing:
         return self.sector.contains(place["latitude"], place["longitude"]) & counted
 
 
-def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[Crossing]:
+def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart]:
     """Near-real-time granules overlap. Of a scanline in several, only the first one counts."""
     times, found = [load(granule, "time")[0] for granule in granules], []
     for index, granule in enumerate(granules):
@@ -75,7 +75,7 @@ def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[Crossing]:
                 counted &= matching_scanlines(times[index], theirs) < 0
         needed = counted & _scanlines_in(granule, sector)
         if blocks := [x for x in blocks_of(granule) if needed[x.start : x.stop].any()]:
-            found.append(Crossing(index, sector, blocks, counted))
+            found.append(SectorPart(index, sector, blocks, counted))
     return found
 
 
@@ -86,7 +86,7 @@ def _scanlines_in(granule: xr.Dataset, box: Box) -> Mask:
     first = origins[0]
     known = first[0].known if first and origins == [(first[0], x) for x in PLACE] else {}
     if box not in known:
-        if (values := graphs.peek(*place.values())) is None:
+        if (values := graphs.read_now(*place.values())) is None:
             return np.ones(granule.sizes["scanline"], bool)
         known[box] = box.scanlines(*values)
     return np.asarray(known[box])

@@ -1,26 +1,37 @@
-"""The DOAS fit, mapped over a granule's blocks of scanlines."""
+"""The DOAS fit, mapped over a granule's blocks of scanlines, and kept in a Zarr store."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from chocho_dask import graphs
-from chocho_dask.arrays import Array
-from chocho_dask.blocks import Block
+import numpy as np
+
+from chocho_dask.arrays import Array, Mask
 from chocho_dask.doas.basis import Term
 from chocho_dask.doas.fit import Window
-from chocho_dask.doas.model import FitModel
+from chocho_dask.doas.fit_model import FitModel
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.granules.quality import MEANINGS
 from chocho_dask.formats.products.encode import round_as_stored
 from chocho_dask.formats.products.l2_writer import calibration_values, term_attributes
 from chocho_dask.formats.products.layout import FLAGS, TERM
 from chocho_dask.formats.products.metadata import INHOMOGENEITY
-from chocho_dask.formats.products.slant_store import VARIABLES
-from chocho_dask.steps.datasets import blocks_of, forms, new_dataset, require_rows, source_of
-from chocho_dask.steps.model import DayModel
-from chocho_dask.steps.pixels import Screening, fit_inputs, fit_pixels, window_of
+from chocho_dask.formats.products.slant_store import VARIABLES, SlantStore
+from chocho_dask.steps import graphs
+from chocho_dask.steps.blocks import Block
+from chocho_dask.steps.datasets import (
+    TASK_SCANLINES,
+    blocks_of,
+    even_blocks,
+    forms,
+    new_dataset,
+    require_rows,
+    source_of,
+    take,
+)
+from chocho_dask.steps.day_model import DayModel
+from chocho_dask.steps.fit_input import Screening, fit_inputs, fit_pixels, window_of
 from chocho_dask.steps.provenance import joined
 
 if TYPE_CHECKING:
@@ -116,3 +127,36 @@ def _fit_block(
         "scene_mean_radiance": fit.mean_radiance,
         FLAGS: fit.flags,
     }
+
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def through_store(
+    slant: xr.Dataset, store: SlantStore, task_scanlines: int
+) -> tuple[xr.Dataset, list[graphs.Delayed]]:
+    """The same Dataset, read from the store; and the tasks that put it there.
+
+    Whatever uses a block depends on its task. The store must be laid out before they run.
+    """
+    blocks = even_blocks(slant.sizes["scanline"], store.block_scanlines)
+    spans = even_blocks(slant.sizes["scanline"], task_scanlines)
+    fits = graphs.run_on_blocks("fit", graphs.plan(_write, take(slant, VARIABLES), store), spans)
+    plan = graphs.plan(_read, {"written": graphs.as_array(fits, spans, bool)}, store)
+    arrays = graphs.lazy_results("stored", plan, blocks, forms(slant, VARIABLES))
+    stored = new_dataset(arrays, slant.attrs, slant, list(slant.variables))
+    stored.encoding[TASK_SCANLINES] = task_scanlines
+    return stored, fits
+
+
+def _write(span: Block, store: SlantStore) -> Mask:
+    """Reading a block fits it, unless an earlier run or try of this task has stored it."""
+    for block in span.in_turn(store.block_scanlines):
+        if not store.holds(block.scanlines):
+            store.write(block.scanlines, block.read(*VARIABLES))
+    return np.ones(len(span.scanlines), bool)
+
+
+def _read(block: Block, store: SlantStore) -> dict[str, Array]:
+    return store.read(block.scanlines, block.names)

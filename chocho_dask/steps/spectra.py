@@ -8,10 +8,9 @@ import numpy as np
 
 from chocho_dask.doas.absorbers import warn_of_short_spectra
 from chocho_dask.doas.terms import Spectroscopy, required_spectra
-from chocho_dask.formats.granules.wavelengths import band_of
+from chocho_dask.formats.granules.l1b import band_of
 from chocho_dask.formats.spectra.cross_section import read_cross_section, read_solar
-from chocho_dask.formats.spectra.manifest import MANIFEST
-from chocho_dask.formats.spectra.published import load_spectra, require_spectra
+from chocho_dask.formats.spectra.published import MANIFEST, load_spectra, require_spectra
 from chocho_dask.formats.spectra.slit import read_slit
 from chocho_dask.settings import Settings
 from chocho_dask.spectroscopy.spectrum import Spectrum

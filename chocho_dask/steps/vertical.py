@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Mask
-from chocho_dask.blocks import Block
 from chocho_dask.columns.background import Background
 from chocho_dask.columns.errors import column_errors
 from chocho_dask.columns.quality import qa_value
@@ -17,6 +15,7 @@ from chocho_dask.flags import ERROR_BITS, Flag
 from chocho_dask.formats.products.layout import COLUMN, FACTOR, FLAGS, REFINED_VARIABLES
 from chocho_dask.formats.products.metadata import NOISE_FREE_COLUMN, TOTAL_ERROR
 from chocho_dask.settings import Settings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.air_mass import PROFILES, SURFACE, TOTALS, replaced_surface
 from chocho_dask.steps.auxiliary import (
     BACKGROUND_TABLE,
@@ -24,6 +23,7 @@ from chocho_dask.steps.auxiliary import (
     background_settings,
     background_table,
 )
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import (
     blocks_of,
     forms,
@@ -43,7 +43,7 @@ from chocho_dask.steps.glyoxal import (
     term,
 )
 from chocho_dask.steps.provenance import (
-    FIT_MARK,
+    FIT_FINGERPRINT,
     GivenSettings,
     inherited,
     joined,
@@ -101,7 +101,7 @@ def vertical_columns(
     require_rows(background, slant.sizes["ground_pixel"], "the radiances")
     if FROM_FILE not in background.attrs:
         settings = settings.model_copy(update={"background": background_settings(background)})
-    if len({x.attrs.get(FIT_MARK) for x in (slant, background)} - {None}) > 1:
+    if len({x.attrs.get(FIT_FINGERPRINT) for x in (slant, background)} - {None}) > 1:
         log.warning(
             "%s: the background was made with another reference or other fit settings than these "
             "slant columns, so the columns may be offset",

@@ -12,9 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Array
-from chocho_dask.blocks import Block
 from chocho_dask.columns.background import Background
 from chocho_dask.columns.quality import GOOD_QA, count_flags
 from chocho_dask.columns.stripes import destripe
@@ -22,17 +20,18 @@ from chocho_dask.doas.basis import Calibration
 from chocho_dask.errors import InputError
 from chocho_dask.flags import Flag
 from chocho_dask.formats.files import StrPath, check_folder, write_error
-from chocho_dask.formats.granules.radiance import SATELLITE
+from chocho_dask.formats.granules.l1b import SATELLITE
+from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.names import L2, parse_name
 from chocho_dask.formats.products import l2_writer, layout
-from chocho_dask.formats.products.encode import encode_block
+from chocho_dask.formats.products.encode import Spooled, encode_block, spool, unspool
 from chocho_dask.formats.products.l2_writer import CALIBRATION_NAMES, FitHeader, L2Header
 from chocho_dask.formats.products.layout import COLUMN, FLAGS
 from chocho_dask.formats.products.product import await_new_name
-from chocho_dask.formats.products.spool import Spooled, spool, unspool
-from chocho_dask.formats.xarray_lock import in_turn_with_xarray
 from chocho_dask.settings import Settings
+from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import background_table
+from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import (
     blocks_of,
     even_blocks,
@@ -168,7 +167,7 @@ def _encoded(
 ) -> list[graphs.Delayed]:
     plan = graphs.plan(_encode_all, inputs, header.chunk_scanlines, scratch, stripes)
     spans = even_blocks(len(header.times), task_scanlines(dataset))
-    return graphs.map_blocks(stage, plan, spans, list(inputs))
+    return graphs.run_on_blocks(stage, plan, spans, list(inputs))
 
 
 def _encode_all(span: Block, size: int, scratch: Path, stripes: bool) -> list[_Encoded]:

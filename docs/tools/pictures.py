@@ -22,7 +22,7 @@ from scipy.ndimage import uniform_filter
 import chocho_dask
 from chocho_dask.arrays import MOLECULES_PER_MOLE
 from chocho_dask.simulate import Scene, read_truth, simulate_day
-from chocho_dask.simulate.detector import Detector
+from chocho_dask.simulate.forward import Detector
 from chocho_dask.simulate.spectra import embedded_spectra
 
 TARGET = Path(__file__).parents[1] / "pictures"

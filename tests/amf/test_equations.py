@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 
-from chocho_dask.amf.apriori import layer_means, pressure_at_altitude
-from chocho_dask.amf.factors import Scenes, air_mass_factors
-from chocho_dask.amf.layers import CENTRES, LAYERS
-from chocho_dask.amf.table import NODE_SIZE, REFLECTANCE, Table
-from chocho_dask.amf.uncertainty import systematic_errors
+from chocho_dask.amf.apriori import CENTRES, LAYERS, layer_means, pressure_at_altitude
+from chocho_dask.amf.factors import Scenes, air_mass_factors, systematic_errors
+from chocho_dask.amf.table import NODE_SIZE, REFLECTANCE, BoxAmfTable
 from tests.amf.scenes import compute
 
 
@@ -22,7 +20,7 @@ def worked():
     nodes[..., :LAYERS] = 0.25 + 5 * (1 - CENTRES)
     nodes[..., 3 * LAYERS : 4 * LAYERS] = 1
     nodes[..., REFLECTANCE] = 1
-    table = Table(nodes, np.array([[5e4, 11e4], [0, 80], [0, 80]]))
+    table = BoxAmfTable(nodes, np.array([[5e4, 11e4], [0, 80], [0, 80]]))
     shape = np.zeros((1, LAYERS))
     shape[0, :2] = 90e-12, 240e-12
     scenes = Scenes(*np.array([[1e5], [0], [0], [0], [0.1]]))

@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chocho_dask.amf.apriori import regrid
-from chocho_dask.amf.layers import THICKNESS
+from chocho_dask.amf.apriori import THICKNESS, regrid
 from chocho_dask.errors import InputError
 from chocho_dask.settings.amf import AmfSettings
 from chocho_dask.steps.ancillary import check_sources

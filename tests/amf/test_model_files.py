@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chocho_dask import ChochoError, limits
-from chocho_dask.amf.curvilinear import CurvilinearGrid
-from chocho_dask.amf.layers import CENTRES, THICKNESS
-from chocho_dask.formats.ancillary.ecmwf_levels import ecmwf_edges
-from chocho_dask.formats.ancillary.model_field import open_chemistry_model
+from chocho_dask.amf.apriori import CENTRES, THICKNESS
+from chocho_dask.amf.gridded import CurvilinearGrid
+from chocho_dask.formats.ancillary.chemistry.model_field import open_chemistry_model
+from chocho_dask.formats.ancillary.chemistry.model_levels import ecmwf_edges
 from chocho_dask.formats.settings_file import format_settings, read_settings
 from chocho_dask.pipeline.fingerprint import fingerprint
 from chocho_dask.settings.amf import AmfSettings

@@ -8,8 +8,8 @@ import subprocess
 import netCDF4
 import numpy as np
 
+from chocho_dask.analysis.reading.l2_file import BOUNDS, open_l2_file
 from chocho_dask.formats.products.gases import GLYOXAL, HCHO
-from chocho_dask.formats.products.l2_reader import BOUNDS, open_l2_file
 from tests.outside import needs
 
 COLUMN = GLYOXAL.column

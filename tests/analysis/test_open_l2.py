@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from chocho_dask import ChochoError, grid, open_l2
-from chocho_dask.formats.products.l2_reader import L2File
+from chocho_dask.analysis.reading.l2_file import L2File
 from tests.analysis.l2_files import COLUMN, as_official, write_l2
 
 pytestmark = pytest.mark.usefixtures("in_this_thread")

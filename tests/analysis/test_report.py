@@ -13,10 +13,10 @@ from chocho_dask.analysis.drawing.page import Picture
 from chocho_dask.analysis.report import daily as report_module
 from chocho_dask.analysis.report import figures as report_figures
 from chocho_dask.analysis.report.checks import check_day, stripe_size
+from chocho_dask.analysis.report.record import ReportRecord, read_record
 from chocho_dask.analysis.report.tally import tally_file
 from chocho_dask.flags import Flag
 from chocho_dask.formats.products import layout
-from chocho_dask.formats.products.report_record import Record, read_record
 from chocho_dask.pipeline.day import report as stage
 from tests.analysis.l2_files import COLUMN, as_official
 from tests.analysis.pages import MARKUP, Page, chocho
@@ -148,7 +148,7 @@ def test_the_verdict_follows_the_checks(healthy, tmp_path, undrawn):
         ({}, "Good. 10 checks passed, and 1 could not be made."),
         ({MARKUP: MARKUP}, "Failed: Granules left out."),
     ):
-        record = Record(l2_files=[], left_out=left_out, seconds={}, example=None)
+        record = ReportRecord(l2_files=[], left_out=left_out, seconds={}, example=None)
         report_module.write_report(path, DAY, tally, record)
         page = Page(path)
         assert verdict in page.text

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chocho_dask import ChochoError, collocate, compare, grid, limits, open_l2
+from chocho_dask.analysis.reading.fields import moles_in
 from chocho_dask.analysis.report.tally import tally_file
-from chocho_dask.formats.products.l2_fields import moles_in
 from tests.analysis.l2_files import COLUMN, write_l2
 from tests.outside import needs
 

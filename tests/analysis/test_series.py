@@ -13,8 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chocho_dask import ChochoError, open_l2, series
-from chocho_dask.analysis.series.index import index_regions
-from chocho_dask.analysis.series.overlap import region_overlaps
+from chocho_dask.analysis.series.overlap import index_regions, region_overlaps
 from tests.analysis.l2_files import as_official, squares, write_l2
 from tests.analysis.pages import MARKUP, Page, chocho, table
 

@@ -8,9 +8,10 @@ import h5py
 import netCDF4
 import numpy as np
 
-from chocho_dask import Settings, graphs, open_granule
+from chocho_dask import Settings, open_granule
 from chocho_dask.settings.fit import FitSettings
-from chocho_dask.steps.pixels import fit_inputs
+from chocho_dask.steps import graphs
+from chocho_dask.steps.fit_input import fit_inputs
 
 NO_REPORT = Settings.model_validate({"processing": {"report": False}})
 MODE = "BAND4_RADIANCE/STANDARD_MODE"
@@ -140,4 +141,4 @@ def flags_before_the_fit(path):
     """What a radiance file's own flags, times and places rule out, at any height of the Sun."""
     arrays, _, screening = fit_inputs(open_granule(path), FitSettings(max_solar_zenith=180))
     plan, whole = graphs.plan(screening.flags, arrays), range(len(arrays["time"]))
-    return graphs.map_blocks("flags", plan, [whole])[0].compute(scheduler="synchronous")
+    return graphs.run_on_blocks("flags", plan, [whole])[0].compute(scheduler="synchronous")

@@ -11,7 +11,7 @@ import psutil
 from chocho_dask.errors import InputError
 from chocho_dask.formats import text, xml_file
 from chocho_dask.formats.granules.catalogue import read_catalogue
-from chocho_dask.formats.granules.radiance import open_radiance_file
+from chocho_dask.formats.granules.l1b import open_radiance_file
 from chocho_dask.formats.granules.sources import unpack
 
 SPARE_BYTES = 128 * 2**20

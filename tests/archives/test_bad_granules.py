@@ -8,7 +8,7 @@ import pytest
 
 import chocho_dask
 from chocho_dask.errors import ChochoError
-from chocho_dask.formats.granules.radiance import open_radiance_file
+from chocho_dask.formats.granules.l1b import open_radiance_file
 from chocho_dask.simulate import Scene, simulate_day
 from tests.archives.granules import (
     MODE,

@@ -11,8 +11,7 @@ import pytest
 from chocho_dask import open_granule
 from chocho_dask.errors import InputError
 from chocho_dask.flags import Flag
-from chocho_dask.formats.granules.irradiance import read_irradiance
-from chocho_dask.formats.granules.radiance import open_radiance_file
+from chocho_dask.formats.granules.l1b import open_radiance_file, read_irradiance
 from chocho_dask.simulate import Scene, simulate_day
 from tests.archives.granules import files, flags_before_the_fit
 from tests.outside import needs
@@ -75,7 +74,7 @@ def test_a_real_irradiance_header(shared, simulated, tmp_path):
     np.testing.assert_array_equal(real.values, read_irradiance(simulated[2]).values)
 
 
-@pytest.mark.parametrize("pattern", ["*L2__NO2*.nc", "*L2__CH4*.nc4", "rar_*.nc"])
+@pytest.mark.parametrize("pattern", ["S5P_OFFL_L2__NO2*.nc", "*L2__CH4*.nc4", "rar_*.nc"])
 def test_real_files_of_the_wrong_kind_or_without_variables(shared, simulated, pattern):
     (path,) = (shared / "real").glob(pattern)
     for attempt, cause in (

@@ -8,7 +8,7 @@ import pytest
 
 from chocho_dask import ChochoError
 from chocho_dask.formats.spectra import published
-from chocho_dask.formats.spectra.manifest import MANIFEST
+from chocho_dask.formats.spectra.published import MANIFEST
 from tests.cluster.commands import chocho
 from tests.pipeline import folders
 

@@ -3,7 +3,7 @@
 import pytest
 
 from chocho_dask import ChochoError
-from chocho_dask.cluster.fleet import Census, Fleet
+from chocho_dask.cluster.fleet import Fleet, JobStatus
 from chocho_dask.settings.cluster import ClusterSettings
 
 
@@ -26,8 +26,8 @@ class Site:
             self.jobs.pop(job, None)
             self.busy.pop(job, None)
 
-    def census(self):
-        return Census(dict(self.busy), self.demand)
+    def job_status(self):
+        return JobStatus(dict(self.busy), self.demand)
 
     def ages(self):
         return {job: self.now - time for job, time in self.joined.items()}

@@ -11,12 +11,12 @@ from distributed import Client, Event, LocalCluster
 from chocho_dask import ChochoError
 from chocho_dask.cluster import health
 from chocho_dask.cluster.connect import Placement, connect
-from chocho_dask.cluster.health import Health, Vitals, WorkerVitals
+from chocho_dask.cluster.health import ClusterState, Health, WorkerLoad
 from tests.cluster.commands import start_chocho, wait_until
 from tests.pipeline.folders import long
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
-IDLE = WorkerVitals("a", "nanny-a", 300_000_000, 2_000_000_000, paused=False, task=None)
+IDLE = WorkerLoad("a", "nanny-a", 300_000_000, 2_000_000_000, paused=False, task=None)
 BUSY = IDLE._replace(address="b", nanny="nanny-b", task="fit")
 PAUSED = IDLE._replace(memory=1_700_000_000, paused=True)
 
@@ -28,11 +28,14 @@ def every_look_counts(monkeypatch):
 
 class Watched:
     def __init__(self, *workers):
-        self.now, self.vitals = 0, Vitals(list(workers), pending=True, finished=0, killed_at=0)
-        self.health = Health(lambda: self.vitals, 3600, "buy more", lambda: self.now)
+        self.now, self.state = (
+            0,
+            ClusterState(list(workers), pending=True, finished=0, killed_at=0),
+        )
+        self.health = Health(lambda: self.state, 3600, "buy more", lambda: self.now)
 
     def run(self, seconds, **changes):
-        self.vitals = replace(self.vitals, **changes)
+        self.state = replace(self.state, **changes)
         for _ in range(seconds):
             self.health.watch()
             self.now += 1

@@ -8,10 +8,11 @@ import dask
 import pytest
 from distributed import Client, LocalCluster, Security
 
-from chocho_dask import ChochoError, graphs
+from chocho_dask import ChochoError
 from chocho_dask.cluster import connect as cluster
 from chocho_dask.cluster.connect import Placement, connect
 from chocho_dask.pipeline import probe
+from chocho_dask.steps import graphs
 from tests.cluster.commands import chocho
 from tests.pipeline.folders import long
 from tests.products import assert_same_columns

@@ -12,7 +12,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from chocho_dask import ChochoError, jit
+from chocho_dask import ChochoError
+from chocho_dask.compiled import jit
 from chocho_dask.formats import locks
 
 #: Holds a lease until it is told that it has lost it.

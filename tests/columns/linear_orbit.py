@@ -10,9 +10,9 @@ import operator
 import numpy as np
 
 from chocho_dask.columns.refined.correction import Prediction, correct
+from chocho_dask.columns.refined.inputs import take_pixels
 from chocho_dask.columns.refined.moments import add_moments
 from chocho_dask.columns.refined.pacific import add_pacific
-from chocho_dask.columns.refined.pixels import take_pixels
 from chocho_dask.columns.refined.regression import regress
 from chocho_dask.settings.columns import BackgroundSettings
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
-from chocho_dask.columns.refined.brightness import fit_line
+from chocho_dask.columns.refined.inputs import clear_reflectance, take_pixels, used_terms
 from chocho_dask.columns.refined.means import variance_of_sum
-from chocho_dask.columns.refined.moments import STRETCH, add_moments
-from chocho_dask.columns.refined.pixels import clear_reflectance, take_pixels, used_terms
+from chocho_dask.columns.refined.moments import SEGMENT, add_moments
+from chocho_dask.columns.refined.pacific import fit_line
 from chocho_dask.flags import RefinementFlag as Flag
 from tests.columns import linear_orbit as linear
 from tests.columns.linear_orbit import GLYOXAL, NO2, O4, PRECISION, WATER, add, granule, refined
@@ -177,8 +177,8 @@ def test_moments_are_sums_about_the_weighted_means_of_stretches():
     values["fitted_slant_columns_precision"] *= np.random.default_rng(0).uniform(1, 2, (40, 2, 1))
     pixels = take_pixels(values, linear.NAMES)
     moments, expected, count = add_moments(pixels), 0, 0
-    for first in range(0, 40, STRETCH):
-        lines = first + np.flatnonzero(clear(values)[first : first + STRETCH, 1])
+    for first in range(0, 40, SEGMENT):
+        lines = first + np.flatnonzero(clear(values)[first : first + SEGMENT, 1])
         terms = values["fitted_slant_columns"][lines, 1][:, [GLYOXAL, O4, WATER]]
         weights = values["fitted_slant_columns_precision"][lines, 1, 0] ** -2
         expected += np.cov(terms.T, aweights=weights, ddof=0) * weights.sum()
@@ -189,7 +189,7 @@ def test_moments_are_sums_about_the_weighted_means_of_stretches():
 
 @given(stretches=st.integers(1, 30))
 def test_blocks_do_not_change_the_result(stretches):
-    values, size = granule(13, scanlines=403, rows=3), stretches * STRETCH
+    values, size = granule(13, scanlines=403, rows=3), stretches * SEGMENT
     whole = linear.correction_of(values, linear.pacific_of(values))
     cut = linear.correction_of(values, linear.pacific_of(values, size), size)
     assert np.abs(whole.amount).max() > PRECISION

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from chocho_dask.doas.calibration import calibrate
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.settings.fit import CalibrationSettings
-from chocho_dask.spectroscopy.slit import full_width, response_at
+from chocho_dask.spectroscopy.convolution import full_width, response_at
 from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
 from tests.spectroscopy.instrument import GRID, SUN, labels, observe, slit
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chocho_dask.doas import heterogeneity
-from chocho_dask.doas.model import build_model
+from chocho_dask.doas.fit_model import build_model
 from chocho_dask.settings.fit import FitSettings
 from tests.doas.toy import CHANNELS, kernel_fit, toy_basis, toy_spectra
 

@@ -11,8 +11,7 @@ from chocho_dask.doas.terms import Spectroscopy, build_basis, list_terms, requir
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.flags import Flag
 from chocho_dask.formats.spectra.published import load_spectra
-from chocho_dask.settings.absorbers import Absorber
-from chocho_dask.settings.fit import CalibrationSettings, FitSettings
+from chocho_dask.settings.fit import Absorber, CalibrationSettings, FitSettings
 from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
 from tests.spectroscopy.instrument import GRID, SUN, differential, labels, lines, observe, slit
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from chocho_dask.doas.basis import Basis, Calibration, Term
 from chocho_dask.doas.fit import find_window, fit_block
-from chocho_dask.doas.model import build_model
+from chocho_dask.doas.fit_model import build_model
 
 CHANNELS = 260
 TERMS = 14

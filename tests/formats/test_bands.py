@@ -8,10 +8,8 @@ import numpy as np
 import pytest
 
 from chocho_dask.errors import InputError
-from chocho_dask.formats.granules.irradiance import read_irradiance
-from chocho_dask.formats.granules.radiance import open_radiance_file
+from chocho_dask.formats.granules.l1b import band_of, open_radiance_file, read_irradiance
 from chocho_dask.formats.granules.sources import single_source
-from chocho_dask.formats.granules.wavelengths import band_of
 from chocho_dask.simulate import Scene, simulate_day
 from tests.archives.granules import files
 

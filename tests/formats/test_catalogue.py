@@ -6,7 +6,7 @@ import pytest
 
 from chocho_dask.errors import InputError
 from chocho_dask.formats.granules.catalogue import read_catalogue
-from chocho_dask.formats.granules.radiance import open_radiance_file
+from chocho_dask.formats.granules.l1b import open_radiance_file
 from chocho_dask.formats.granules.sources import unpack
 from tests.archives.granules import name
 

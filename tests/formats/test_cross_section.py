@@ -4,7 +4,7 @@ import pytest
 
 from chocho_dask.errors import InputError
 from chocho_dask.formats.spectra.cross_section import read_cross_section, read_solar
-from chocho_dask.settings.absorbers import Absorber
+from chocho_dask.settings.fit import Absorber
 
 WAVELENGTH = np.array([430.0, 440.0, 450.0])
 VALUES = np.array([2e-19, 5e-19, 3e-19])

@@ -6,7 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from matplotlib.path import Path
 
-from chocho_dask.formats.products.footprint import footprint
+from chocho_dask.formats.products.l2_writer import footprint
 
 
 def on_the_globe(along, across, node):

@@ -12,13 +12,12 @@ import pytest
 from chocho_dask import limits, open_granule
 from chocho_dask.errors import InputError
 from chocho_dask.flags import Flag
-from chocho_dask.formats import hdf, trial
-from chocho_dask.formats.granules.irradiance import read_irradiance
+from chocho_dask.formats.granules.l1b import open_radiance_file, read_irradiance
 from chocho_dask.formats.granules.no2 import match_no2
-from chocho_dask.formats.granules.radiance import open_radiance_file
+from chocho_dask.formats.hdf5 import crash_guard, reader
 from chocho_dask.settings.fit import FitSettings
 from chocho_dask.simulate import Scene, simulate_day
-from chocho_dask.steps.pixels import fit_inputs
+from chocho_dask.steps.fit_input import fit_inputs
 from tests.archives import granules
 from tests.archives.granules import FILL, MODE, SUN, changed, overwrite, rewrite, select
 from tests.products import read
@@ -164,7 +163,7 @@ def test_a_hole_that_hangs_hdf5_is_refused_and_the_next_file_opens(paths, monkey
 
 def test_a_crash_of_the_library_is_blamed_on_the_file(radiance, monkeypatch):
     open_radiance_file(radiance)
-    (child,) = trial._children
+    (child,) = crash_guard._children
     os.kill(child.pid, signal.SIGSEGV)
     monkeypatch.setattr(child, "poll", lambda: None)  # As if it died while reading.
     with pytest.raises(InputError, match="crashes HDF5"):
@@ -350,13 +349,13 @@ def test_a_damaged_no2_neighbour_matters_only_if_there_is_a_gap(paths, tmp_path)
 
 def test_open_granule_is_one_labelled_dataset_that_reads_spectra_only_on_demand(paths, monkeypatch):
     radiance, no2, _ = paths
-    names, raw = [], hdf.Reader.raw
+    names, raw = [], reader.Reader.raw
 
     def spy(reader, variable, *part):
         names.append(variable.name.split("/")[-1])
         return raw(reader, variable, *part)
 
-    monkeypatch.setattr(hdf.Reader, "raw", spy)
+    monkeypatch.setattr(reader.Reader, "raw", spy)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("opening computed something")):
         dataset = open_granule(radiance, no2, chunk_scanlines=5)
     assert "delta_time" in names

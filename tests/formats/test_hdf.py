@@ -13,11 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chocho_dask.errors import InputError
-from chocho_dask.formats import hdf
-from chocho_dask.formats.chunks import chunks_of
 from chocho_dask.formats.files import open_netcdf
-from chocho_dask.formats.granules import ragged
-from chocho_dask.formats.variables import PIXEL, SPECTRUM, Stored, describe
+from chocho_dask.formats.hdf5 import ragged
+from chocho_dask.formats.hdf5 import reader as hdf
+from chocho_dask.formats.hdf5.chunks import chunks_of
+from chocho_dask.formats.hdf5.variables import PIXEL, SPECTRUM, Stored, describe
 from tests.archives.granules import FILL, damage_chunk, overwrite
 
 SIZES = {"time": 1, "scanline": 21, "ground_pixel": 30, "spectral_channel": 70}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from chocho_dask import limits
 from chocho_dask.errors import InputError
 from chocho_dask.formats.spectra.cross_section import read_cross_section
-from chocho_dask.settings.absorbers import Absorber
+from chocho_dask.settings.fit import Absorber
 
 VALUES = np.array([1e-19, -2e-21, 3e-19, 0, 5e-19, 6e-19, 7e-19, 8e-19, 9e-19, 1e-19, 2e-19])
 

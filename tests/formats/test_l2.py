@@ -17,7 +17,7 @@ from chocho_dask.formats.products import layout
 from chocho_dask.formats.products.encode import encode_block
 from chocho_dask.formats.products.l2_writer import l2_name, write_calibration, write_fit, write_l2
 from chocho_dask.formats.products.product import Provenance, read_fingerprint
-from chocho_dask.settings.output import OutputSettings
+from chocho_dask.settings.run import OutputSettings
 from tests.formats.example_products import PROVENANCE, blocks, header, pixels
 from tests.formats.official_layout import differences
 from tests.outside import needs

@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 from chocho_dask import ChochoError, limits
-from chocho_dask.formats.regions.named import box_region, read_regions
+from chocho_dask.analysis.regions.named import box_region, read_regions
 from chocho_dask.geography import Box
 from tests.outside import needs
 

@@ -11,8 +11,7 @@ import pytest
 
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.spectra import published as spectra
-from chocho_dask.formats.spectra.manifest import MANIFEST
-from chocho_dask.formats.spectra.published import fetch_spectra, load_spectra
+from chocho_dask.formats.spectra.published import MANIFEST, fetch_spectra, load_spectra
 
 CONTENT = b"400 1e-22\n450 2e-22\n"
 

@@ -19,8 +19,8 @@ import zarr
 
 import chocho_dask
 from chocho_dask import ChochoError
+from chocho_dask.analysis.report.record import read_record
 from chocho_dask.formats.products import product
-from chocho_dask.formats.products.report_record import read_record
 from chocho_dask.simulate import read_truth
 from tests.analysis.pages import chocho
 from tests.interface.stored.make import AMAZON, make

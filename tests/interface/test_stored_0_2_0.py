@@ -16,8 +16,8 @@ import xarray as xr
 
 import chocho_dask
 from chocho_dask import steps
+from chocho_dask.analysis.report.record import read_record
 from chocho_dask.archive.disk import LIST_NAME, Disk
-from chocho_dask.formats.products.report_record import read_record
 from chocho_dask.pipeline.done import DayRecord
 from chocho_dask.simulate import read_truth
 from tests.interface import test_stored as first

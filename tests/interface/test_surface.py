@@ -7,14 +7,16 @@ from datetime import date
 import pytest
 
 import chocho_dask
+from chocho_dask.analysis.grids import grid_file
+from chocho_dask.analysis.reading import pixel_file
+from chocho_dask.analysis.report.record import ReportRecord
 from chocho_dask.archive import disk
 from chocho_dask.formats import spreadsheet
-from chocho_dask.formats.products import grid_file, pixel_file, product, slant_store
-from chocho_dask.formats.products.report_record import Record
+from chocho_dask.formats.products import product, slant_store
 from chocho_dask.pipeline import done, records
 from chocho_dask.pipeline.job import DaySummary, LeftOut
 from chocho_dask.settings.cluster import ClusterSettings
-from chocho_dask.simulate import truth
+from chocho_dask.simulate import day
 from tests.interface import surface
 
 UPDATE = "python -m tests.interface.surface"
@@ -86,13 +88,13 @@ def test_the_page_gives_each_format_s_version():
         "Table of a series": spreadsheet.FORMAT_VERSION,
         "Kernels file": pixel_file.FORMAT_VERSION,
         "Collocation and comparison tables": spreadsheet.FORMAT_VERSION,
-        "Report record": Record.model_fields["format_version"].default,
+        "Report record": ReportRecord.model_fields["format_version"].default,
         "Record of a finished day": done.FORMAT_VERSION,
         "List of downloads": disk.FORMAT_VERSION,
         "Run summary": records.FORMAT_VERSION,
         "Settings": chocho_dask.Settings().version,
         "Cluster file": ClusterSettings().version,
-        "Simulator's truth": truth.FORMAT_VERSION,
+        "Simulator's truth": day.FORMAT_VERSION,
     }
 
 

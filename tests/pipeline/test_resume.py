@@ -10,10 +10,10 @@ import pytest
 import xarray as xr
 
 import chocho_dask
-from chocho_dask import ChochoError, graphs
-from chocho_dask.cluster.attempt import attempt
+from chocho_dask import ChochoError
 from chocho_dask.cluster.progress import Progress
-from chocho_dask.cluster.tasks import Tasks
+from chocho_dask.cluster.tasks import Tasks, attempt
+from chocho_dask.steps import graphs
 from tests import products
 from tests.amf.test_surface_files import write_omi
 from tests.pipeline import folders

@@ -7,7 +7,7 @@ import pytest
 
 import chocho_dask
 from chocho_dask import Settings
-from chocho_dask.formats.granules.radiance import RadianceFile
+from chocho_dask.formats.granules.l1b import RadianceFile
 from chocho_dask.formats.granules.sources import single_source
 from chocho_dask.pipeline import survey
 from chocho_dask.simulate import Scene, read_truth, simulate_day

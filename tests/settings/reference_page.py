@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from chocho_dask.formats.settings_file import describe_field, format_value
 from chocho_dask.settings import Settings
-from chocho_dask.settings.absorbers import Absorber
+from chocho_dask.settings.fit import Absorber
 
 PAGE = Path(__file__).parents[2] / "docs" / "settings.md"
 START = "<!-- From here on, written by: python -m tests.settings.reference_page -->\n"

@@ -5,11 +5,10 @@ import pytest
 
 from chocho_dask.errors import InputError
 from chocho_dask.simulate import Scene
-from chocho_dask.simulate.detector import GRID, Detector
-from chocho_dask.simulate.forward import ForwardModel
+from chocho_dask.simulate.forward import GRID, Detector, ForwardModel
 from chocho_dask.simulate.orbit import Orbit
-from chocho_dask.simulate.pixels import true_state
 from chocho_dask.simulate.spectra import embedded_spectra
+from chocho_dask.simulate.state import true_state
 from chocho_dask.spectroscopy.spectrum import Spectrum
 
 SCENE = Scene(rows=6, scanlines=120)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chocho_dask.spectroscopy.air import air_to_vacuum, vacuum_to_air
+from chocho_dask.spectroscopy.spectrum import air_to_vacuum, vacuum_to_air
 
 
 @pytest.mark.parametrize(("air", "vacuum"), [(393.3663, 393.4777), (588.9951, 589.1583)])

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 from chocho_dask.errors import InputError
-from chocho_dask.spectroscopy import slit
+from chocho_dask.spectroscopy import convolution
 from chocho_dask.spectroscopy.convolution import convolve, regrid, uniform_grid
 from chocho_dask.spectroscopy.interpolation import Spline
 from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
@@ -20,15 +20,15 @@ OFFSET = np.linspace(-1.5, 1.5, 257)
 
 def table(nodes, responses, offset=OFFSET):
     slits = SlitTable(np.array([nodes]), offset, 7 * np.array([responses]), "slit.txt")
-    return slit.resample(slits, (435, 460))
+    return convolution.resample(slits, (435, 460))
 
 
 @given(SHAPES)
 def test_the_super_gaussian_has_its_width_and_is_centred_on_its_centroid(shape):
-    offset = slit.offset_grid(2)
-    response = slit.super_gaussian(offset, **shape)
+    offset = convolution.offset_grid(2)
+    response = convolution.super_gaussian(offset, **shape)
     assert np.average(offset, weights=response) == pytest.approx(0, abs=1e-6)
-    assert slit.full_width(offset, response) == pytest.approx(shape["fwhm"], abs=3e-4)
+    assert convolution.full_width(offset, response) == pytest.approx(shape["fwhm"], abs=3e-4)
 
 
 @given(SHAPES, st.floats(430, 431))
@@ -76,7 +76,7 @@ def test_unsuitable_slit_tables_are_refused(nodes, stretch, cause):
 def test_a_line_narrower_than_the_grid_keeps_its_area(centre):
     wavelength = np.arange(448, 452, 0.0005)
     line = Spectrum(wavelength, np.exp(-(((wavelength - centre) / 0.002) ** 2)), "")
-    area = regrid(line, uniform_grid(445, 455)).sum() * slit.STEP
+    area = regrid(line, uniform_grid(445, 455)).sum() * convolution.STEP
     assert area == pytest.approx(0.002 * np.sqrt(np.pi), rel=1e-6)
 
 

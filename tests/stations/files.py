@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from chocho_dask.formats.stations.records import Hints, Station
-from chocho_dask.formats.stations.series import read_series
+from chocho_dask.analysis.stations.readers.records import Hints, Station
+from chocho_dask.analysis.stations.readers.series import read_series
 
 UBON = Station("Ubon", 15.2, 104.9)
 MOLE = 6.02214076e19

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from chocho_dask import ChochoError, limits
-from chocho_dask.formats.stations.records import Station
-from chocho_dask.formats.stations.series import read_stations
+from chocho_dask.analysis.stations.readers.records import Station
+from chocho_dask.analysis.stations.readers.series import read_stations
 from tests.outside import needs
 from tests.stations.files import (
     COLUMNS,

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chocho_dask import ChochoError
-from chocho_dask.formats.stations.records import Station
-from chocho_dask.formats.stations.series import read_stations
+from chocho_dask.analysis.stations.readers.records import Station
+from chocho_dask.analysis.stations.readers.series import read_stations
 from tests.stations.files import read, save
 
 SUMMARIES = ["Total", "TOTAL:", "Grand Total", "Mean", "Average (n=2)", "All stations", "Sum"]

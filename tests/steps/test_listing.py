@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import chocho_dask
 from chocho_dask import steps
-from chocho_dask.formats.granules.radiance import RadianceFile
-from chocho_dask.steps import pixels
+from chocho_dask.formats.granules.l1b import RadianceFile
+from chocho_dask.steps import fit_input
 from tests import products
 from tests.pipeline.folders import long
 from tests.products import COLUMN, MOLECULES
@@ -108,8 +108,10 @@ def test_the_lazy_steps_compute_nothing_and_read_no_spectrum(day, monkeypatch):
 
 
 def test_all_variables_of_a_block_come_from_one_fit(day, monkeypatch):
-    fits, fit_block = [], pixels.fit_block
-    monkeypatch.setattr(pixels, "fit_block", lambda *a, **k: fits.append(1) or fit_block(*a, **k))
+    fits, fit_block = [], fit_input.fit_block
+    monkeypatch.setattr(
+        fit_input, "fit_block", lambda *a, **k: fits.append(1) or fit_block(*a, **k)
+    )
     slant = steps.slant_columns(day.amazon, day.model).persist()
     assert len(fits) == 4
     l2 = steps.vertical_columns(slant, day.factors[1], day.background).compute()

@@ -5,13 +5,13 @@ from pathlib import Path
 import xarray as xr
 
 from chocho_dask.analysis.comparison.agreement import FIGURES
-from chocho_dask.analysis.comparison.output import write_comparison
 from chocho_dask.analysis.comparison.pairing import Comparison, pair_grids, pair_orbits
+from chocho_dask.analysis.comparison.summary import write_comparison
+from chocho_dask.analysis.grids.grid_file import open_grid
+from chocho_dask.analysis.reading.l2_file import L2File, open_l2_file
 from chocho_dask.errors import ChochoError, InputError, SettingsError
 from chocho_dask.formats.files import StrPath, check_folder, open_netcdf
 from chocho_dask.formats.products.gases import stored_qa
-from chocho_dask.formats.products.grid_file import open_grid
-from chocho_dask.formats.products.l2_reader import L2File, open_l2_file
 
 
 def compare(

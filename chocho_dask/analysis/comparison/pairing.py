@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from chocho_dask.analysis.comparison.agreement import Agreement
-from chocho_dask.analysis.tasks import compute
+from chocho_dask.analysis.grids.grid_file import GridHeader, map_attributes, read_header
+from chocho_dask.analysis.reading.l2_file import QA, Field, L2File
 from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import LIBRARY_LOCK
 from chocho_dask.formats.granules.no2 import matching_scanlines
 from chocho_dask.formats.products.gases import Gas
-from chocho_dask.formats.products.grid_file import GridHeader, map_attributes, read_header
-from chocho_dask.formats.products.l2_reader import QA, Field, L2File
 from chocho_dask.formats.products.layout import TERM
+from chocho_dask.tasks import compute
 
 _BLOCK_SCANLINES = 256
 #: Pairs of the column that are kept for plots.

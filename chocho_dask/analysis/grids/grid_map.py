@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chocho_dask.analysis.drawing.maps import draw_map
+from chocho_dask.analysis.grids.grid_file import GridHeader
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.formats.files import atomic
-from chocho_dask.formats.products.grid_file import GridHeader
 
 _WIDTH_INCHES = 10
 

@@ -13,29 +13,31 @@ import xarray as xr
 
 from chocho_dask import limits
 from chocho_dask.analysis.grids.binning import Cells
-from chocho_dask.analysis.grids.periods import check_period, schedule
-from chocho_dask.analysis.grids.sources import Piece, Pixels, Reader, Source, open_source
-from chocho_dask.analysis.grids.sums import Overlaps, PlaceSums, add_sums
-from chocho_dask.analysis.grids.terms import (
-    KERNEL_INPUTS,
-    column_terms,
-    kernel_places,
-    kernel_terms,
-)
-from chocho_dask.analysis.tasks import Reducer, reducer, task
-from chocho_dask.arrays import Array, Floats
-from chocho_dask.errors import ChochoError, SettingsError
-from chocho_dask.formats.products.grid_file import (
+from chocho_dask.analysis.grids.grid_file import (
     KERNEL_PROFILES,
     GridHeader,
     grid_layout,
     open_grid,
     write_grid,
 )
-from chocho_dask.formats.products.l2_selection import Paths
-from chocho_dask.formats.products.map_files import check_map_target
-from chocho_dask.formats.products.map_layout import Maps
+from chocho_dask.analysis.grids.map_files import check_map_target
+from chocho_dask.analysis.grids.map_layout import Maps
+from chocho_dask.analysis.grids.periods import check_period, schedule
+from chocho_dask.analysis.grids.pieces import L2Input, Piece, Pixels, Reader, open_input
+from chocho_dask.analysis.grids.sums import (
+    KERNEL_INPUTS,
+    Overlaps,
+    PlaceSums,
+    add_sums,
+    column_terms,
+    kernel_places,
+    kernel_terms,
+)
+from chocho_dask.analysis.reading.selection import Paths
+from chocho_dask.arrays import Array, Floats
+from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.geography import Box
+from chocho_dask.tasks import Reducer, reducer, task
 
 #: What one piece's pixels add to each of their places, as [place, term].
 Terms = Callable[[Overlaps, Pixels], Floats]
@@ -167,7 +169,7 @@ def plan_grid(
 ) -> GridPlan:
     check_period(period)
     if not kernels:
-        source = open_source(l2, gas, column, min_qa)
+        source = open_input(l2, gas, column, min_qa)
         return plan_cells(source, cells, period, column_terms, command)
     if gas is not None and gas.lower() != "glyoxal":
         raise SettingsError(f"only glyoxal can be gridded with its kernels, and not {gas}")
@@ -176,7 +178,7 @@ def plan_grid(
             f"a grid with kernels has at most {limits.MAX_KERNEL_GRID_CELLS} cells, and this one "
             f"{cells.rows} by {cells.columns}; choose a box or a coarser resolution"
         )
-    source = open_source(l2, "glyoxal", column, min_qa, KERNEL_INPUTS)
+    source = open_input(l2, "glyoxal", column, min_qa, KERNEL_INPUTS)
     shapes = {source.shapes[name] for name in KERNEL_PROFILES}
     if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
         raise ChochoError(f"{', '.join(KERNEL_PROFILES)} must each have the dimension layer")
@@ -184,7 +186,7 @@ def plan_grid(
     return replace(plan, header=replace(plan.header, layers=shape[0]))
 
 
-def plan_cells(source: Source, cells: Cells, period: str, terms: Terms, command: str) -> GridPlan:
+def plan_cells(source: L2Input, cells: Cells, period: str, terms: Terms, command: str) -> GridPlan:
     planned = schedule(source.pieces, period)
     header = GridHeader(
         gas=source.gas,

@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from chocho_dask.analysis.grids.grid_file import GridHeader, open_grid, read_header, with_time
 from chocho_dask.analysis.grids.gridding import GridPlan, history_line
 from chocho_dask.analysis.grids.periods import check_period, periods_of
-from chocho_dask.analysis.grids.sums import PlaceSums, add_sums
-from chocho_dask.analysis.grids.terms import kernel_places
+from chocho_dask.analysis.grids.sums import PlaceSums, add_sums, kernel_places
 from chocho_dask.analysis.ratio.means import as_ratio
-from chocho_dask.analysis.tasks import Reducer
+from chocho_dask.analysis.reading.selection import SAME_SCANLINE
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import LIBRARY_LOCK
 from chocho_dask.formats.products.gases import HCHO, Gas
-from chocho_dask.formats.products.grid_file import GridHeader, open_grid, read_header, with_time
-from chocho_dask.formats.products.l2_selection import SAME_SCANLINE
+from chocho_dask.tasks import Reducer
 
 Grid = xr.Dataset | str | PathLike[str]
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chocho_dask.analysis.grids.sources import Piece
+from chocho_dask.analysis.grids.grid_file import Span
+from chocho_dask.analysis.grids.pieces import Piece
+from chocho_dask.analysis.reading.selection import runs
 from chocho_dask.arrays import Array
 from chocho_dask.errors import SettingsError
-from chocho_dask.formats.products.grid_file import Span
-from chocho_dask.formats.products.l2_selection import runs
 
 PERIODS = ("day", "month", "season", "year", "all")
 _SEASONS = {11: "DJF", 2: "MAM", 5: "JJA", 8: "SON"}
@@ -34,12 +34,12 @@ def check_period(period: str) -> None:
         raise SettingsError(f"the period {period!r} is none of {', '.join(PERIODS)}")
 
 
-def periods_of(stretches: Array, period: str) -> Array:
-    """[period, 2] first and after-last days of the periods in which such stretches start."""
+def periods_of(spans: Array, period: str) -> Array:
+    """[period, 2] first and after-last days of the periods in which such spans start."""
     if period == "all":
-        return np.array([[stretches.min(), stretches.max()]])
+        return np.array([[spans.min(), spans.max()]])
     unit = {"day": "D", "year": "Y"}.get(period, "M")
-    starts, length = stretches[:, 0].astype(f"M8[{unit}]"), 1
+    starts, length = spans[:, 0].astype(f"M8[{unit}]"), 1
     if period == "season":
         starts, length = starts - (starts.astype(int) + 1) % 3, 3
     starts = np.unique(starts)

@@ -14,13 +14,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from chocho_dask.analysis.tasks import task
-from chocho_dask.arrays import EPOCH, Array, Floats, Ints
-from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.files import LIBRARY_LOCK, is_netcdf, open_netcdf
-from chocho_dask.formats.products.gases import GLYOXAL
-from chocho_dask.formats.products.geotiff import is_tiff
-from chocho_dask.formats.products.grid_file import (
+from chocho_dask.analysis.grids.geotiff import is_tiff
+from chocho_dask.analysis.grids.grid_file import (
     KERNEL_PROFILES,
     KERNEL_SCALARS,
     SAMPLING,
@@ -30,10 +25,15 @@ from chocho_dask.formats.products.grid_file import (
     read_header,
     with_time,
 )
-from chocho_dask.formats.products.l2_reader import QA
+from chocho_dask.analysis.grids.map_files import is_zarr
+from chocho_dask.analysis.grids.map_layout import DIMENSIONS, Layout, Map
+from chocho_dask.analysis.reading.l2_file import QA
+from chocho_dask.arrays import EPOCH, Array, Floats, Ints
+from chocho_dask.errors import ChochoError, InputError
+from chocho_dask.formats.files import LIBRARY_LOCK, is_netcdf, open_netcdf
+from chocho_dask.formats.products.gases import GLYOXAL
 from chocho_dask.formats.products.layout import FACTOR
-from chocho_dask.formats.products.map_files import is_zarr
-from chocho_dask.formats.products.map_layout import DIMENSIONS, Layout, Map
+from chocho_dask.tasks import task
 
 _PROFILE, _SMOOTHED = "glyoxal_profile_column", "glyoxal_smoothed_column"
 _KERNEL_TRUENESS = f"{GLYOXAL.column}_kernel_trueness"

@@ -10,21 +10,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from chocho_dask.analysis.grids.smoothing import as_grid, smooth_grid
-from chocho_dask.analysis.profiles.coverage import check_cells, times_of_cells, times_of_pixels
-from chocho_dask.analysis.profiles.layer_sums import on_levels, on_model, on_own_layers
+from chocho_dask.analysis.profiles.layer_sums import (
+    check_cells,
+    on_levels,
+    on_model,
+    on_own_layers,
+    times_of_cells,
+    times_of_pixels,
+)
 from chocho_dask.analysis.reading.dataset import UNITS, open_l2, per_mole, source_paths
+from chocho_dask.analysis.reading.l2_file import QA
+from chocho_dask.analysis.reading.selection import Paths
 from chocho_dask.arrays import Array
 from chocho_dask.errors import ChochoError, SettingsError
-from chocho_dask.formats.ancillary.model_field import ChemistryModel, open_chemistry_model
-from chocho_dask.formats.ancillary.model_files import ModelPaths, as_paths, foreign_format
+from chocho_dask.formats.ancillary.chemistry.model_field import ChemistryModel, open_chemistry_model
+from chocho_dask.formats.ancillary.chemistry.model_files import ModelPaths, as_paths, foreign_format
 from chocho_dask.formats.ancillary.profile_text import read_profile
 from chocho_dask.formats.files import is_netcdf
+from chocho_dask.formats.hdf5.variables import PASCALS
+from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.products.gases import GLYOXAL, Gas
-from chocho_dask.formats.products.l2_reader import QA
-from chocho_dask.formats.products.l2_selection import Paths
 from chocho_dask.formats.products.layout import FACTOR
-from chocho_dask.formats.variables import PASCALS
-from chocho_dask.formats.xarray_lock import in_turn_with_xarray
 
 PROFILE_COLUMN, SMOOTHED_COLUMN = "glyoxal_profile_column", "glyoxal_smoothed_column"
 #: The systematic error without that of the a priori.

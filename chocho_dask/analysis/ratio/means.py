@@ -12,22 +12,29 @@ import numpy as np
 import xarray as xr
 
 from chocho_dask.analysis.grids.binning import Cells
+from chocho_dask.analysis.grids.grid_file import RATIO, GridHeader, RatioLimits
 from chocho_dask.analysis.grids.gridding import GridPlan, column_maps, plan_cells
+from chocho_dask.analysis.grids.map_layout import Maps
 from chocho_dask.analysis.grids.periods import check_period
-from chocho_dask.analysis.grids.sources import Pixels, Source, open_source
-from chocho_dask.analysis.grids.sums import MORE, RANDOM, SYSTEMATIC, VALUE, Overlaps, PlaceSums
-from chocho_dask.analysis.grids.terms import column_terms
+from chocho_dask.analysis.grids.pieces import L2Input, Pixels, open_input
+from chocho_dask.analysis.grids.sums import (
+    MORE,
+    RANDOM,
+    SYSTEMATIC,
+    VALUE,
+    Overlaps,
+    PlaceSums,
+    column_terms,
+)
 from chocho_dask.analysis.ratio.pairing import PARTNER, paired
+from chocho_dask.analysis.reading.l2_file import open_l2_file
+from chocho_dask.analysis.reading.selection import Paths
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath
 from chocho_dask.formats.granules.sources import expand
 from chocho_dask.formats.names import parse_auxiliary_name, parse_name
 from chocho_dask.formats.products.gases import GLYOXAL, HCHO, Gas
-from chocho_dask.formats.products.grid_file import RATIO, GridHeader, RatioLimits
-from chocho_dask.formats.products.l2_reader import open_l2_file
-from chocho_dask.formats.products.l2_selection import Paths
-from chocho_dask.formats.products.map_layout import Maps
 from chocho_dask.geography import Box
 
 if TYPE_CHECKING:
@@ -49,7 +56,7 @@ class Pairs(NamedTuple):
     hcho_min_qa: float | None
     significance: float
 
-    def open(self) -> tuple[Source, RatioLimits]:
+    def open(self) -> tuple[L2Input, RatioLimits]:
         if not 0 <= self.significance < math.inf:
             raise SettingsError(f"the significance must be 0 or more, not {self.significance:g}")
         l2, other = self.l2, self.formaldehyde
@@ -57,8 +64,8 @@ class Pairs(NamedTuple):
             if isinstance(l2, xr.Dataset):
                 raise ChochoError("with a Dataset of glyoxal, give formaldehyde as well")
             l2, other = _by_gas(l2)
-        glyoxal = open_source(l2, GLYOXAL.name, self.column, self.min_qa)
-        formaldehyde = open_source(other, HCHO.name, "standard", self.hcho_min_qa)
+        glyoxal = open_input(l2, GLYOXAL.name, self.column, self.min_qa)
+        formaldehyde = open_input(other, HCHO.name, "standard", self.hcho_min_qa)
         source, alone = paired(glyoxal, formaldehyde)
         if alone:
             total = sum(piece.times.size for piece in source.pieces)
@@ -162,8 +169,8 @@ def plan_ratio_series(
     layer: str | None,
     output: StrPath | None,
 ) -> "SeriesPlan":
+    from chocho_dask.analysis.series.files import check_series_folder
     from chocho_dask.analysis.series.means import SeriesPlan, choose_regions
-    from chocho_dask.analysis.series.output import check_series_folder
 
     check_period(period)
     shapes, origin = choose_regions(regions, bbox, name_field, layer)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed, delayed
 
-from chocho_dask.analysis.grids.sources import Piece, Pixels, Reader, Source
+from chocho_dask.analysis.grids.pieces import L2Input, Piece, Pixels, Reader
+from chocho_dask.analysis.reading.selection import SAME_SCANLINE, runs
 from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.products.gases import HCHO
-from chocho_dask.formats.products.l2_selection import SAME_SCANLINE, runs
 
 #: The variable that tells which glyoxal pixels have the same partner.
 PARTNER = "partner"
@@ -26,7 +26,7 @@ _OVERPASS = np.timedelta64(5, "m")
 _NEAREST = 4
 
 
-def paired(glyoxal: Source, formaldehyde: Source) -> tuple[Source, int]:
+def paired(glyoxal: L2Input, formaldehyde: L2Input) -> tuple[L2Input, int]:
     """Glyoxal's pixels that have a good partner, and how many scanlines have no overpass."""
     starts, ends = (np.array([f(x.times) for x in formaldehyde.pieces]) for f in (np.min, np.max))
     pieces, alone = [], 0

@@ -11,19 +11,19 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
-from chocho_dask.errors import ChochoError, SettingsError
-from chocho_dask.formats.products.gases import GASES, GLYOXAL, Gas, gas_named, stored_qa
-from chocho_dask.formats.products.l2_fields import (
+from chocho_dask.analysis.reading.fields import (
     BOUNDS,
     DOBSON_PER_MOLE,
     MIXED_UNITS,
     Field,
     moles_in,
 )
-from chocho_dask.formats.products.l2_reader import L2File
-from chocho_dask.formats.products.l2_selection import Block, Paths, select_blocks
-from chocho_dask.formats.xarray_lock import in_turn_with_xarray
+from chocho_dask.analysis.reading.l2_file import L2File
+from chocho_dask.analysis.reading.selection import Paths, ScanlineRange, select_blocks
+from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
+from chocho_dask.errors import ChochoError, SettingsError
+from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
+from chocho_dask.formats.products.gases import GASES, GLYOXAL, Gas, gas_named, stored_qa
 
 log = logging.getLogger(__name__)
 
@@ -207,7 +207,7 @@ def _total_error(gas: Gas, variables: dict[str, xr.Variable]) -> xr.Variable:
     return xr.Variable(random.dims, np.hypot(random.data, systematic.data), attributes)
 
 
-def _coordinates(blocks: list[Block], files: list[L2File], rows: Array) -> dict[str, Any]:
+def _coordinates(blocks: list[ScanlineRange], files: list[L2File], rows: Array) -> dict[str, Any]:
     orbits = [b.file.swath.orbits[b.scanlines.start : b.scanlines.stop] for b in blocks]
     return {
         "time": ("scanline", np.concatenate([b.times for b in blocks]).astype("datetime64[ns]")),

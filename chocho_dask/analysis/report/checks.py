@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from chocho_dask.analysis.drawing.page import number
+from chocho_dask.analysis.report.record import ReportRecord
 from chocho_dask.analysis.report.refinement import MOVED, RefinementSums
 from chocho_dask.analysis.report.tally import BINS_PER_DECADE, LOWEST_PRECISION, LOWEST_RMS, Tally
 from chocho_dask.arrays import Floats, Ints
-from chocho_dask.formats.products.report_record import Record
 
 #: Pixels that a row needs for its mean to count as a measure of its stripe.
 _MIN_STRIPE_PIXELS = 10
@@ -43,7 +43,7 @@ class Check:
         return f"{number(self.low)} to {number(self.high)} {self.unit}"
 
 
-def check_day(tally: Tally, record: Record | None) -> list[Check]:
+def check_day(tally: Tally, record: ReportRecord | None) -> list[Check]:
     counts, nan = tally.counts, math.nan
     # A region needs neither all orbits nor all rows, and may be all plume.
     whole = not counts["outside"]

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from chocho_dask.analysis.drawing.page import Picture, write_page
+from chocho_dask.analysis.reading.selection import Paths, select_blocks
 from chocho_dask.analysis.report import figures
 from chocho_dask.analysis.report.checks import check_day
+from chocho_dask.analysis.report.record import ReportRecord, read_record, report_path
 from chocho_dask.analysis.report.tally import Tally, tally_file
-from chocho_dask.analysis.tasks import compute
 from chocho_dask.formats.files import check_folder
-from chocho_dask.formats.products.l2_selection import Paths, select_blocks
-from chocho_dask.formats.products.report_record import Record, read_record, report_path
+from chocho_dask.tasks import compute
 
 _NO_RECORD = (
     "Not available. It comes from the record that `chocho run` leaves beside its L2 files, and "
@@ -58,7 +58,7 @@ def report(paths: Paths, output: str | PathLike[str] | None = None) -> list[Path
     return pages
 
 
-def write_report(path: Path, day: str, tally: Tally, record: Record | None) -> None:
+def write_report(path: Path, day: str, tally: Tally, record: ReportRecord | None) -> None:
     if record is not None and record.example is not None:
         example = figures.example_fit(record.example)
     else:

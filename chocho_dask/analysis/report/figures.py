@@ -17,9 +17,9 @@ from chocho_dask.analysis.drawing.page import (
     picture,
 )
 from chocho_dask.analysis.report.checks import row_means, stripe_size
+from chocho_dask.analysis.report.record import ExampleFit
 from chocho_dask.analysis.report.tally import BINS, BINS_PER_DECADE, LOWEST_RMS, TROPICS, Tally
 from chocho_dask.arrays import Floats
-from chocho_dask.formats.products.report_record import ExampleFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

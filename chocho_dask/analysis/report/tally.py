@@ -12,17 +12,17 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from chocho_dask.analysis.reading.fields import hundredths, scaled_to_moles
 from chocho_dask.analysis.report.refinement import RefinementSums, add_refinement
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Ints, Mask
 from chocho_dask.columns.quality import GOOD_QA, snow_or_ice
 from chocho_dask.errors import InputError
 from chocho_dask.flags import ERROR_BITS, Flag
 from chocho_dask.formats.files import open_netcdf
-from chocho_dask.formats.hdf import Reader, open_hdf
+from chocho_dask.formats.hdf5.reader import Reader, open_hdf
+from chocho_dask.formats.hdf5.variables import PIXEL, Stored, check_sizes, describe, find
 from chocho_dask.formats.products import layout
-from chocho_dask.formats.products.l2_fields import hundredths, scaled_to_moles
 from chocho_dask.formats.products.refined import term_names
-from chocho_dask.formats.variables import PIXEL, Stored, check_sizes, describe, find
 from chocho_dask.geography import in_box
 from chocho_dask.settings.columns import BackgroundSettings, QualitySettings
 from chocho_dask.settings.fit import is_glyoxal
@@ -134,7 +134,7 @@ def tally_file(path: Path) -> Tally:
     strongest = (-np.inf, 0, 0)
     with open_hdf(path) as reader:
         for first in range(0, scanlines, step):
-            block = _Block(reader, stored, range(first, min(first + step, scanlines)))
+            block = _TalliedPixels(reader, stored, range(first, min(first + step, scanlines)))
             _count(tally, block, quality)
             _add_cells(tally, block)
             _add_stripes(tally, block, term, background.longitude)
@@ -188,7 +188,7 @@ def _settings(text: str, path: Path) -> tuple[QualitySettings, BackgroundSetting
         raise InputError(path, "its `settings` are damaged, or of a newer chocho-dask") from error
 
 
-class _Block:
+class _TalliedPixels:
     """Some scanlines of a file."""
 
     def __init__(self, reader: Reader, stored: dict[str, Stored], scanlines: range) -> None:
@@ -218,7 +218,7 @@ class _Block:
         return float(ratio[scanline, row]), self.scanlines[scanline], row
 
 
-def _count(tally: Tally, block: _Block, limits: QualitySettings) -> None:
+def _count(tally: Tally, block: _TalliedPixels, limits: QualitySettings) -> None:
     retrieved, good, solar_zenith = block.retrieved, block.good, block.floats("solar_zenith")
     sunlit = ~(solar_zenith > SUNLIT)
     outside = np.zeros_like(good) if block.flags is None else _has(block.flags, Flag.OUTSIDE_REGION)
@@ -279,7 +279,7 @@ def _histogram(values: Floats, lowest: float) -> Ints:
     return np.bincount(np.minimum(position, BINS - 1).astype(np.intp), minlength=BINS)
 
 
-def _add_cells(tally: Tally, block: _Block) -> None:
+def _add_cells(tally: Tally, block: _TalliedPixels) -> None:
     retrieved = block.retrieved
     north = np.minimum(np.floor(block.latitude[retrieved]).astype(np.int32) + 90, 179)
     cell = north * 360 + (np.floor(block.longitude[retrieved]).astype(np.int32) + 180) % 360
@@ -300,7 +300,9 @@ def _add_cells(tally: Tally, block: _Block) -> None:
         total.reshape(-1)[first : first + len(sums)] += sums * unit
 
 
-def _add_stripes(tally: Tally, block: _Block, term: int, sector: tuple[float, float]) -> None:
+def _add_stripes(
+    tally: Tally, block: _TalliedPixels, term: int, sector: tuple[float, float]
+) -> None:
     """In the sector the correction leaves no stripes by construction, so it is left out."""
     used = block.good & (np.abs(block.latitude) <= TROPICS)
     used[used] = ~in_box(block.latitude[used], block.longitude[used], (-90, 90), sector)
@@ -316,7 +318,7 @@ def _add_stripes(tally: Tally, block: _Block, term: int, sector: tuple[float, fl
 
 
 def _refinement(
-    block: _Block, terms: tuple[str, ...], sector: BackgroundSettings, chunk: int
+    block: _TalliedPixels, terms: tuple[str, ...], sector: BackgroundSettings, chunk: int
 ) -> RefinementSums:
     """NO2 must be read with all other terms, at a high cost, so a large block gives a sample."""
     no2 = np.full(block.good.shape, np.nan, np.float32)

@@ -18,19 +18,17 @@ from chocho_dask.analysis.grids.periods import (
     periods_of,
     schedule,
 )
-from chocho_dask.analysis.grids.sources import Reader, Source, open_source
-from chocho_dask.analysis.grids.sums import PlaceSums, add_sums
-from chocho_dask.analysis.grids.terms import column_terms
-from chocho_dask.analysis.series.index import RegionIndex, index_regions
-from chocho_dask.analysis.series.output import check_series_folder, write_series
-from chocho_dask.analysis.series.overlap import region_overlaps
-from chocho_dask.analysis.tasks import reducer, task
+from chocho_dask.analysis.grids.pieces import L2Input, Reader, open_input
+from chocho_dask.analysis.grids.sums import PlaceSums, add_sums, column_terms
+from chocho_dask.analysis.reading.selection import Paths
+from chocho_dask.analysis.regions.named import Region, box_region, read_regions
+from chocho_dask.analysis.series.files import check_series_folder, write_series
+from chocho_dask.analysis.series.overlap import RegionIndex, index_regions, region_overlaps
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath
-from chocho_dask.formats.products.l2_selection import Paths
-from chocho_dask.formats.regions.named import Region, box_region, read_regions
 from chocho_dask.geography import Box
+from chocho_dask.tasks import reducer, task
 
 #: What sums give, as [region] by name. A value and its random error come first.
 Figures = Callable[[PlaceSums], dict[str, Floats]]
@@ -99,7 +97,7 @@ def series(
 class SeriesPlan:
     """A series that is yet to be computed."""
 
-    source: Source
+    source: L2Input
     regions: list[Region]
     period: str
     terms: Terms
@@ -192,7 +190,7 @@ def plan_series(
     check_period(period)
     shapes, origin = choose_regions(regions, bbox, name_field, layer)
     folder = None if output is None else check_series_folder(output, origin, ratio=False)
-    source = open_source(l2, gas, column, min_qa)
+    source = open_input(l2, gas, column, min_qa)
     about = {"product_type": "series"}
     return SeriesPlan(source, shapes, period, column_terms, _column_figures, about, folder, origin)
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from chocho_dask.arrays import Array, Floats, Mask
-from chocho_dask.columns.refined.brightness import fit_line
+from chocho_dask.columns.refined.inputs import LAND, OTHER, SEA, RefiningInputs
 from chocho_dask.columns.refined.moments import project
-from chocho_dask.columns.refined.pacific import Pacific
-from chocho_dask.columns.refined.pixels import LAND, OTHER, SEA, Pixels
+from chocho_dask.columns.refined.pacific import Pacific, fit_line
 from chocho_dask.columns.refined.regression import Regression
 from chocho_dask.flags import RefinementFlag
 
@@ -39,7 +38,7 @@ class Prediction:
         return sum(array.nbytes for array in vars(self).values())
 
     @classmethod
-    def of(cls, pixels: Pixels, regression: Regression) -> "Prediction":
+    def of(cls, pixels: RefiningInputs, regression: Regression) -> "Prediction":
         noise = project(pixels, regression.coefficients)
         return cls(noise, pixels.precision, pixels.darkness, pixels.kind, pixels.land)
 

@@ -5,36 +5,36 @@ from dataclasses import dataclass
 import numpy as np
 
 from chocho_dask.arrays import Array, Floats, Mask, Sums
-from chocho_dask.columns.refined.pixels import OTHER, Pixels, plain
-from chocho_dask.jit import inlined, kernel
+from chocho_dask.columns.refined.inputs import OTHER, RefiningInputs, plain
+from chocho_dask.compiled.jit import inlined, kernel
 
 #: Covariances are taken about the means of this many scanlines, counted from a granule's first.
 #: Blocks must start at multiples of it.
-STRETCH = 16
+SEGMENT = 16
 
 
 @dataclass(frozen=True)
 class Moments(Sums):
     """Sums over pixels, by [kind of scene, row], of deviations in units of glyoxal's precision."""
 
-    #: Degrees of freedom: the pixels, less one for each stretch.
+    #: Degrees of freedom: the pixels, less one for each segment.
     count: Floats
     #: [kind, row, value, value] for glyoxal, its predictors and the descriptors.
     products: Floats
 
 
-def add_moments(pixels: Pixels, wanted: Mask | None = None) -> Moments:
+def add_moments(pixels: RefiningInputs, wanted: Mask | None = None) -> Moments:
     """Add up a block, or its `wanted` pixels."""
     kind = pixels.kind if wanted is None else np.where(wanted, pixels.kind, OTHER)
     rows, size = kind.shape[1], pixels.values.shape[1]
     count, products = np.zeros((OTHER, rows)), np.zeros((OTHER, rows, size, size))
     values, precision = (plain(x, np.float32) for x in (pixels.values, pixels.precision))
-    room = np.empty((STRETCH, size)), np.empty(STRETCH), np.empty(size)
+    room = np.empty((SEGMENT, size)), np.empty(SEGMENT), np.empty(size)
     _add_products(values, pixels.places, precision, plain(kind, np.int8), count, products, room)
     return Moments(count, products)
 
 
-def project(pixels: Pixels, coefficients: Floats) -> Floats:
+def project(pixels: RefiningInputs, coefficients: Floats) -> Floats:
     """Each pixel's values times the [kind, row, value] coefficients; 0 in other scenes."""
     if coefficients.shape != (OTHER, pixels.kind.shape[1], pixels.values.shape[1]):
         raise ValueError(f"coefficients of shape {coefficients.shape} are for other pixels")
@@ -57,11 +57,11 @@ def _add_products(
     scanlines, rows = kinds.shape
     size = products.shape[2]
     values, weights, mean = room
-    for first in range(0, scanlines, STRETCH):
+    for first in range(0, scanlines, SEGMENT):
         for row in range(rows):
             for kind in range(OTHER):
                 found = 0
-                for line in range(first, min(first + STRETCH, scanlines)):
+                for line in range(first, min(first + SEGMENT, scanlines)):
                     if kinds[line, row] == kind:
                         for i in range(size):
                             values[found, i] = packed[places[line, row], i]
@@ -69,11 +69,11 @@ def _add_products(
                         found += 1
                 if found > 1:
                     count[kind, row] += found - 1
-                    _add_stretch(values, weights, found, mean, products[kind, row])
+                    _add_segment(values, weights, found, mean, products[kind, row])
 
 
 @inlined
-def _add_stretch(values: Array, weights: Array, found: int, mean: Array, products: Array) -> None:
+def _add_segment(values: Array, weights: Array, found: int, mean: Array, products: Array) -> None:
     size, total = len(mean), 0.0
     for i in range(size):
         mean[i] = 0.0

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from chocho_dask.arrays import Floats, Mask
+from chocho_dask.columns.refined.inputs import DESCRIPTORS, SEA
 from chocho_dask.columns.refined.moments import Moments
 from chocho_dask.columns.refined.pacific import MIN_OCEAN, MIN_PACIFIC, Pacific
-from chocho_dask.columns.refined.pixels import DESCRIPTORS, SEA
 
 #: With fewer than this, it is uncertain what really varies in a scene, and less is subtracted.
 _TRUSTED = 40

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, Self
 import netCDF4
 import numpy as np
 
-from chocho_dask.amf.curvilinear import CurvilinearGrid
-from chocho_dask.amf.gridded import Grid
+from chocho_dask.amf.gridded import CurvilinearGrid, Grid
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import InputError
-from chocho_dask.formats.variables import floats
+from chocho_dask.formats.hdf5.variables import floats
 from chocho_dask.limits import MAX_FIELD_VALUES
 
 #: netCDF4's class is generic only to type checkers.

@@ -9,13 +9,13 @@ import numpy as np
 
 from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.errors import InputError
-from chocho_dask.formats import variables
 from chocho_dask.formats.files import open_download
-from chocho_dask.formats.granules.radiance import RadianceFile
+from chocho_dask.formats.granules.l1b import RadianceFile
 from chocho_dask.formats.granules.times import read_times
-from chocho_dask.formats.hdf import open_hdf
+from chocho_dask.formats.hdf5 import variables
+from chocho_dask.formats.hdf5.reader import open_hdf
+from chocho_dask.formats.hdf5.variables import PASCALS, PIXEL, SCANLINE, Stored
 from chocho_dask.formats.names import parse_name
-from chocho_dask.formats.variables import PASCALS, PIXEL, SCANLINE, Stored
 
 log = logging.getLogger(__name__)
 

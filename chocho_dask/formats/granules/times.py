@@ -12,7 +12,7 @@ import numpy as np
 
 from chocho_dask.arrays import EPOCH, Array, Floats, Mask
 from chocho_dask.errors import InputError
-from chocho_dask.formats.variables import Stored
+from chocho_dask.formats.hdf5.variables import Stored
 
 log = logging.getLogger(__name__)
 

@@ -16,11 +16,11 @@ from chocho_dask.columns.background import Background
 from chocho_dask.columns.refined.pacific import Pacific
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import open_netcdf
+from chocho_dask.formats.hdf5.variables import floats
 from chocho_dask.formats.names import BACKGROUND, REFERENCE
 from chocho_dask.formats.products import layout, product
 from chocho_dask.formats.products.aux_pacific import add_pacific_table
 from chocho_dask.formats.products.product import Provenance, Time
-from chocho_dask.formats.variables import floats
 from chocho_dask.limits import MAX_AUXILIARY_VALUES
 from chocho_dask.settings.columns import BackgroundSettings
 

@@ -7,13 +7,12 @@ import numpy as np
 
 from chocho_dask import limits
 from chocho_dask.arrays import Array
-from chocho_dask.columns.refined.brightness import BrightnessSums
-from chocho_dask.columns.refined.pacific import Pacific
+from chocho_dask.columns.refined.pacific import BrightnessSums, Pacific
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import open_netcdf
+from chocho_dask.formats.hdf5.variables import floats
 from chocho_dask.formats.products import product
 from chocho_dask.formats.products.layout import Variable
-from chocho_dask.formats.variables import floats
 
 #: The global attribute that lists the values whose products are summed.
 NAMES = "refinement_values"

@@ -1,12 +1,21 @@
-"""Turning blocks of pixels into finished HDF5 chunks, so that the workers do the compressing."""
+"""Compressing blocks of pixels into HDF5 chunks, which wait on disk for their file's writer.
 
-from collections.abc import Mapping
+They wait on disk, not in Dask: an orbit's are 400 MB, and the writer holds one at a time.
+"""
+
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from isal import isal_zlib
 
-from chocho_dask.amf.layers import LAYERS
+from chocho_dask.amf.apriori import LAYERS
 from chocho_dask.arrays import Array
+from chocho_dask.compiled.jit import kernel
+from chocho_dask.errors import ChochoError
+from chocho_dask.formats.files import write_error
 from chocho_dask.formats.products.layout import (
     CORNERS,
     EXACT,
@@ -14,7 +23,6 @@ from chocho_dask.formats.products.layout import (
     REFINED_VARIABLES,
     Variable,
 )
-from chocho_dask.jit import kernel
 
 _FIXED_SIZES = {"corner": CORNERS, "layer": LAYERS}
 _EXPONENT = 0x7F800000
@@ -132,3 +140,32 @@ def _widen_and_shuffle(values: Array, planes: Array) -> bool:
         for i in range(values.size):
             zeros[i] = 0
     return present
+
+
+@dataclass(frozen=True)
+class Spooled:
+    path: Path
+    first_scanline: int
+    #: Bytes of each variable's chunk, in the file's order.
+    sizes: dict[str, int]
+
+
+def spool(folder: Path, first_scanline: int, chunks: Mapping[str, bytes]) -> Spooled:
+    # A task may run twice, even at the same time, so each try has a file of its own.
+    path = folder / f"{first_scanline}-{uuid.uuid4().hex}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            file.writelines(chunks.values())
+    except OSError as error:
+        raise write_error(path, error) from error
+    return Spooled(path, first_scanline, {name: len(chunk) for name, chunk in chunks.items()})
+
+
+def unspool(blocks: Iterable[Spooled]) -> Iterator[tuple[int, dict[str, bytes]]]:
+    for block in blocks:
+        if not block.path.is_file() or block.path.stat().st_size != sum(block.sizes.values()):
+            raise ChochoError(f"{block.path} was lost during the run; run the same command again")
+        with block.path.open("rb") as file:
+            chunks = {name: file.read(size) for name, size in block.sizes.items()}
+        yield block.first_scanline, chunks

@@ -17,11 +17,10 @@ import numpy as np
 
 from chocho_dask import __version__
 from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.files import LIBRARY_LOCK, atomic, open_netcdf
+from chocho_dask.formats.files import LIBRARY_LOCK, atomic, check_format_version, open_netcdf
 from chocho_dask.formats.products.layout import Variable
 from chocho_dask.formats.text import as_utf8
-from chocho_dask.formats.versions import check_format_version
-from chocho_dask.settings.output import OutputSettings
+from chocho_dask.settings.run import OutputSettings
 
 #: Raise this when a reader of the present products would misread the new ones.
 FORMAT_VERSION = 1

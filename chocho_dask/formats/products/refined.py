@@ -16,6 +16,7 @@ from chocho_dask.arrays import Array
 from chocho_dask.columns.refined.correction import Correction
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import open_netcdf
+from chocho_dask.formats.hdf5.variables import find
 from chocho_dask.formats.products import product
 from chocho_dask.formats.products.encode import encode_block
 from chocho_dask.formats.products.layout import (
@@ -29,7 +30,6 @@ from chocho_dask.formats.products.layout import (
     REFINEMENT_FLAGS,
 )
 from chocho_dask.formats.text import as_utf8
-from chocho_dask.formats.variables import find
 from chocho_dask.settings.columns import BackgroundSettings
 
 SLANT = "glyoxal_slant_column_corrected"
@@ -68,7 +68,7 @@ def term_names(attributes: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Origin:
+class Retrieval:
     """How an L2 file was made."""
 
     #: Equal for files whose fits had the same processor and settings.
@@ -78,7 +78,7 @@ class Origin:
     is_copy: bool
 
 
-def read_origin(path: Path) -> Origin:
+def read_origin(path: Path) -> Retrieval:
     with open_netcdf(path) as dataset:
         name, version, text, mark = (
             str(getattr(dataset, x, ""))
@@ -90,7 +90,7 @@ def read_origin(path: Path) -> Origin:
     except ValueError as error:
         raise InputError(path, "its `settings` are damaged, or of a newer chocho-dask") from error
     fit = [given.get(section) for section in ("reference", "calibration", "fit", "heterogeneity")]
-    return Origin(repr((name, version, fit)), background, bool(mark))
+    return Retrieval(repr((name, version, fit)), background, bool(mark))
 
 
 def write_refined_copy(

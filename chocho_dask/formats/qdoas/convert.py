@@ -6,13 +6,12 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from chocho_dask.errors import InputError
-from chocho_dask.formats.qdoas import unsupported as qdoas_limits
+from chocho_dask.formats.qdoas import project as qdoas_limits
 from chocho_dask.formats.qdoas.project import Project, child, is_on
 from chocho_dask.formats.settings_file import validate
-from chocho_dask.formats.spectra.cross_section import read_in_any_unit
-from chocho_dask.formats.spectra.units import guess_unit
+from chocho_dask.formats.spectra.cross_section import guess_unit, read_in_any_unit
 from chocho_dask.settings import Settings
-from chocho_dask.settings.absorbers import Absorber
+from chocho_dask.settings.fit import Absorber
 
 Table = dict[str, Any]
 

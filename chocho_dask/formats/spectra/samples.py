@@ -9,8 +9,8 @@ import numpy as np
 
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.errors import InputError
+from chocho_dask.formats.hdf5.variables import floats
 from chocho_dask.formats.text import read_titled_table
-from chocho_dask.formats.variables import floats
 from chocho_dask.limits import MAX_SPECTRUM_VALUES
 
 log = logging.getLogger(__name__)

@@ -6,20 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.arrays import Floats
-from chocho_dask.cluster.attempt import attempt
-from chocho_dask.cluster.tasks import Tasks
+from chocho_dask.cluster.tasks import Tasks, attempt
 from chocho_dask.errors import ChochoError, InputError, NoCoverage
 from chocho_dask.pipeline.day.auxiliary import Auxiliary, given_auxiliary, spare_auxiliary
 from chocho_dask.pipeline.day.checkpoints import Checkpoints
-from chocho_dask.pipeline.day.context import Day
-from chocho_dask.pipeline.day.inputs import choose_irradiance, leave_out, survey_day
+from chocho_dask.pipeline.day.inputs import Day, choose_irradiance, leave_out, survey_day
 from chocho_dask.pipeline.day.report import report_day
 from chocho_dask.pipeline.day.retrieval import retrieve
 from chocho_dask.pipeline.day.stores import remove_stores
 from chocho_dask.pipeline.job import DaySummary, Job
 from chocho_dask.pipeline.survey import Survey
+from chocho_dask.steps import graphs
 from chocho_dask.steps.ancillary import check_region, check_sources
 from chocho_dask.steps.datasets import require_rows
 from chocho_dask.steps.sectors import PLACE, Sectors, agreeing

@@ -13,7 +13,7 @@ from chocho_dask.errors import InputError, NoCoverage
 from chocho_dask.formats.granules.sources import AuxiliaryFile
 from chocho_dask.formats.names import BACKGROUND, REFERENCE
 from chocho_dask.pipeline.job import Job
-from chocho_dask.pipeline.output import Origin, auxiliary_files, read_origin
+from chocho_dask.pipeline.output_folder import Origin, auxiliary_files, read_origin
 from chocho_dask.settings import Settings
 from chocho_dask.steps.provenance import FIT_SECTIONS
 

@@ -13,14 +13,14 @@ from chocho_dask import steps
 from chocho_dask.formats.names import BACKGROUND, REFERENCE
 from chocho_dask.formats.products.aux_files import read_reference
 from chocho_dask.pipeline.day.auxiliary import review_choice
-from chocho_dask.pipeline.day.context import Day
+from chocho_dask.pipeline.day.inputs import Day
 from chocho_dask.pipeline.day.l2_files import L2Files, protect_fuller_files
 from chocho_dask.pipeline.day.stores import Stores
 from chocho_dask.pipeline.fingerprint import covers, fingerprint, itemised
 from chocho_dask.pipeline.job import DaySummary
-from chocho_dask.pipeline.output import Slot
+from chocho_dask.pipeline.output_folder import ProductVersions
 from chocho_dask.steps.auxiliary import open_background, open_reference
-from chocho_dask.steps.model import spectrum_of
+from chocho_dask.steps.day_model import spectrum_of
 from chocho_dask.steps.provenance import joined
 from chocho_dask.steps.sectors import within
 from chocho_dask.steps.spectra import load_spectroscopy, uses_stand_ins
@@ -39,7 +39,7 @@ class Checkpoints:
     def __init__(self, day: Day, summary: DaySummary) -> None:
         self._day, self._summary, settings = day, summary, day.job.settings
         embedded = uses_stand_ins(list(day.granules.values()), settings)
-        self._inputs_mark = fingerprint(
+        self._inputs_fingerprint = fingerprint(
             None if day.irradiance is None else spectrum_of(day.irradiance),
             load_spectroscopy(settings, embedded=embedded),
             (settings.fit, settings.calibration),
@@ -50,7 +50,9 @@ class Checkpoints:
         self._l2: L2Files | None = None
         if self._sunlit:
             self._use_reference(None)
-        elif path := day.auxiliary.reference or self._current(REFERENCE, self._reference_mark()):
+        elif path := day.auxiliary.reference or self._current(
+            REFERENCE, self._reference_fingerprint()
+        ):
             self._use_reference(path)
 
     @property
@@ -70,7 +72,9 @@ class Checkpoints:
         """A new reference is saved only now, together with its heterogeneity terms."""
         if self._reference is not None or model.reference is None:
             return model
-        self._use_reference(path := self._save(REFERENCE, model.reference, self._reference_mark()))
+        self._use_reference(
+            path := self._save(REFERENCE, model.reference, self._reference_fingerprint())
+        )
         return replace(model, _attributes=joined(model._attributes, {"input_files": [path.name]}))
 
     def to_be_fitted(self, granules: Datasets) -> Datasets:
@@ -87,7 +91,7 @@ class Checkpoints:
             # Every L2 file will be new, and fitting ahead fills the gap that the reduction leaves.
             for granule in day.granules:
                 self._stores.start(granule)
-            self._use_background(self._save(BACKGROUND, derive(), self._background_mark()))
+            self._use_background(self._save(BACKGROUND, derive(), self._background_fingerprint()))
         assert self._background is not None
         return open_background(self._background)
 
@@ -113,12 +117,18 @@ class Checkpoints:
         elif self._sunlit and terms:
             crossing = [x for x in day.granules if x.crosses(day.sectors.heterogeneity)]
             terms = settings.heterogeneity, [day.identity(granule) for granule in crossing]
-        model_mark = fingerprint(self._inputs_mark, path and read_reference(path), terms)
-        self._reference, self._stores = path, Stores(day, model_mark)
+        model_fingerprint = fingerprint(
+            self._inputs_fingerprint, path and read_reference(path), terms
+        )
+        self._reference, self._stores = path, Stores(day, model_fingerprint)
         # Later products name these files, and that is how spare ones are paired.
         sun = [] if day.irradiance is None else day.irradiance.attrs["input_files"]
-        self._fit_mark = fingerprint(model_mark, sun, [x.name for x in (reused, path) if x])
-        if found := day.auxiliary.background or self._current(BACKGROUND, self._background_mark()):
+        self._fit_fingerprint = fingerprint(
+            model_fingerprint, sun, [x.name for x in (reused, path) if x]
+        )
+        if found := day.auxiliary.background or self._current(
+            BACKGROUND, self._background_fingerprint()
+        ):
             self._use_background(found)
 
     def _use_background(self, path: Path) -> None:
@@ -128,40 +138,44 @@ class Checkpoints:
         # The two belong together, so the old pair stays until the new pair is whole.
         for kind, own in ((REFERENCE, self._reference), (BACKGROUND, path)):
             if own is not None and own not in (given.reference, given.background):
-                Slot.auxiliary(day.job, day.date, kind).keep_only(own)
+                ProductVersions.auxiliary(day.job, day.date, kind).keep_only(own)
         review_choice(day.job, day.date, given, self._reference)
         for granule in set(day.granules) - set(day.wanted):
             self._stores.finish(granule)
-        self._l2 = L2Files(day, self._stores, self._fit_mark, path)
+        self._l2 = L2Files(day, self._stores, self._fit_fingerprint, path)
 
-    def _reference_mark(self) -> str:
+    def _reference_fingerprint(self) -> str:
         settings, sectors = self._day.job.settings, self._day.sectors
         used = (
             x for x in self._day.granules if x.crosses(sectors.reference, sectors.heterogeneity)
         )
         shaping = (settings.reference, settings.heterogeneity, settings.output)
-        return itemised(fingerprint(self._inputs_mark, shaping), (x.source for x in used))
+        return itemised(fingerprint(self._inputs_fingerprint, shaping), (x.source for x in used))
 
-    def _background_mark(self) -> str:
+    def _background_fingerprint(self) -> str:
         day, settings = self._day, self._day.job.settings
         used = (x.sources for x in day.granules if x.crosses(day.sectors.background))
         shaping = (settings.background, settings.amf, settings.no2_correction, settings.output)
-        return itemised(fingerprint(self._fit_mark, shaping), (x for own in used for x in own))
+        return itemised(
+            fingerprint(self._fit_fingerprint, shaping), (x for own in used for x in own)
+        )
 
-    def _save(self, kind: str, dataset: "xr.Dataset", mark: str) -> Path:
-        slot = Slot.auxiliary(self._day.job, self._day.date, kind)
-        return slot.deliver(steps.write_auxiliary(self._day.signed(dataset, mark), slot.workspace))
+    def _save(self, kind: str, dataset: "xr.Dataset", digest: str) -> Path:
+        versions = ProductVersions.auxiliary(self._day.job, self._day.date, kind)
+        return versions.deliver(
+            steps.write_auxiliary(self._day.signed(dataset, digest), versions.workspace)
+        )
 
-    def _current(self, kind: str, mark: str) -> Path | None:
+    def _current(self, kind: str, digest: str) -> Path | None:
         """The file with this fingerprint, or one made alike from these granules and more."""
         day = self._day
-        (slot := Slot.auxiliary(day.job, day.date, kind)).sweep()
-        found = slot.fingerprints()
-        if exact := [path for path, theirs in found.items() if theirs == mark]:
+        (versions := ProductVersions.auxiliary(day.job, day.date, kind)).sweep()
+        found = versions.fingerprints()
+        if exact := [path for path, theirs in found.items() if theirs == digest]:
             return exact[-1]
         # A granule that is missing because it is damaged must not stay in the statistics.
         fuller = [
-            path for path, theirs in found.items() if covers(theirs, mark) and not day.damaged
+            path for path, theirs in found.items() if covers(theirs, digest) and not day.damaged
         ]
         if not fuller:
             return None

@@ -1,9 +1,9 @@
-"""A day's usable granules and its irradiance."""
+"""What one attempt at a day works with: its usable granules, its irradiance and its cluster."""
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,10 +11,13 @@ import numpy as np
 
 from chocho_dask.cluster.tasks import Tasks
 from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.granules.lazy import open_irradiance
 from chocho_dask.formats.granules.sources import Source, named_as_given, unpack
+from chocho_dask.pipeline.day.auxiliary import Auxiliary
 from chocho_dask.pipeline.job import Job, LeftOut
 from chocho_dask.pipeline.survey import Survey, survey_granule
+from chocho_dask.steps.granule import open_irradiance
+from chocho_dask.steps.provenance import joined
+from chocho_dask.steps.sectors import Sectors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,3 +94,44 @@ def choose_irradiance(job: Job, day: np.datetime64, scratch: Path) -> "xr.Datase
     except InputError as error:
         advice = "Remove it to use the next nearest irradiance, or set input.irradiance"
         raise InputError(str(source), f"{error.cause}. {advice}") from error
+
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Day:
+    tasks: Tasks
+    job: Job
+    date: np.datetime64
+    #: Those that get an L2 file or cross a sector, in order of time.
+    granules: Mapping[Survey, "xr.Dataset"]
+    irradiance: "xr.Dataset | None"
+    auxiliary: Auxiliary
+    #: Whether any granule has been left out.
+    damaged: bool
+
+    @property
+    def sectors(self) -> Sectors:
+        return Sectors.of(self.job.settings)
+
+    @property
+    def wanted(self) -> list[Survey]:
+        """The granules that get an L2 file."""
+        return [x for x in self.granules if self.job.write_l2 and x.crosses(self.job.region)]
+
+    def tasks_of(self, granule: Survey) -> Tasks:
+        """Earlier granules go first, so that few of them have blocks waiting on disk."""
+        place = list(self.granules).index(granule)
+        return replace(self.tasks, priority=self.tasks.priority - 1 - place)
+
+    def identity(self, granule: Survey) -> tuple[object, ...]:
+        """For fingerprints: the radiance file, and the rows whose wavelengths the day rejects."""
+        return granule.source, np.isnan(self.granules[granule]["wavelength"].values).all(axis=1)
+
+    def signed(self, dataset: "xr.Dataset", digest: str, notes: Sequence[str] = ()) -> "xr.Dataset":
+        """With what a product says of the run that made it."""
+        comment = "\n".join([*self.auxiliary.notes, *notes])
+        own = {"command": self.job.command, "fingerprint": digest, "comment": comment}
+        return dataset.assign_attrs(joined(own, dataset.attrs))

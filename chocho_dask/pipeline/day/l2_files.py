@@ -9,22 +9,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chocho_dask import graphs
 from chocho_dask.cluster.tasks import Future
 from chocho_dask.columns.quality import GOOD_QA
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.flags import ERROR_BITS
-from chocho_dask.formats.hdf import open_hdf
+from chocho_dask.formats.hdf5.reader import open_hdf
 from chocho_dask.formats.names import parse_name
 from chocho_dask.formats.products import layout
 from chocho_dask.formats.products.aux_files import read_background
-from chocho_dask.pipeline.day.context import Day
-from chocho_dask.pipeline.day.inputs import leave_out
+from chocho_dask.pipeline.day.inputs import Day, leave_out
 from chocho_dask.pipeline.day.stores import Stores
 from chocho_dask.pipeline.fingerprint import fingerprint
 from chocho_dask.pipeline.job import DaySummary, L2Summary
-from chocho_dask.pipeline.output import Slot, l2_files, read_origin
+from chocho_dask.pipeline.output_folder import ProductVersions, l2_files, read_origin
 from chocho_dask.pipeline.survey import Survey
+from chocho_dask.steps import graphs
 from chocho_dask.steps.writing import l2_file
 
 if TYPE_CHECKING:
@@ -39,18 +38,18 @@ _IN_REGION = "@"
 @dataclass(frozen=True)
 class _Product:
     granule: Survey
-    slot: Slot
+    versions: ProductVersions
     #: The fingerprint of a file of the whole granule, and that of the file asked for.
-    whole_mark: str
-    mark: str
+    whole_fingerprint: str
+    digest: str
 
 
 class L2Files:
     """Those of the day's wanted granules, for one fit and one background."""
 
-    def __init__(self, day: Day, stores: Stores, fit_mark: str, background: Path) -> None:
+    def __init__(self, day: Day, stores: Stores, fit_fingerprint: str, background: Path) -> None:
         self._day, self._stores, self._background = day, stores, background
-        self._products = _products(day, fit_mark, background)
+        self._products = _products(day, fit_fingerprint, background)
         self._current = _current(day, self._products)
         self.stale = [x for x in self._products if self._current[x.granule] is None]
         protect_fuller_files(day, [product.granule for product in self.stale])
@@ -60,11 +59,11 @@ class L2Files:
         day = self._day
         notes = [f"Retrieved in {day.job.region} only."] if day.job.region else []
         for product in self.stale:
-            granule, slot = product.granule, product.slot
+            granule, versions = product.granule, product.versions
             self._stores.start(granule)
-            l2 = day.signed(columns[granule], product.mark, notes)
-            written = l2_file(l2, slot.workspace, self._stores.spool(granule))
-            delivered = graphs.task("write_delivery", _deliver, slot, written)
+            l2 = day.signed(columns[granule], product.digest, notes)
+            written = l2_file(l2, versions.workspace, self._stores.spool(granule))
+            delivered = graphs.task("write_delivery", _deliver, versions, written)
             (self._writing[granule],) = day.tasks_of(granule).start(delivered)
 
     def finish(self, summary: DaySummary) -> None:
@@ -81,8 +80,8 @@ class L2Files:
                 continue
             log.debug("%s %s", "wrote" if l2.written else "kept", l2.path)
             summary.l2.append(l2)
-            product.slot.keep_only(l2.path)
-            product.slot.sweep()
+            product.versions.keep_only(l2.path)
+            product.versions.sweep()
             self._stores.finish(granule)
         if day.job.write_l2:
             _warn_of_others(day, self._background, summary)
@@ -91,9 +90,9 @@ class L2Files:
 def protect_fuller_files(day: Day, granules: Sequence[Survey]) -> None:
     """Refuse to put a region or a few minutes in the place of a file that holds more."""
     for name in (granule.source.name for granule in granules):
-        for path, mark in Slot.l2(day.job, day.date, name).fingerprints().items():
+        for path, digest in ProductVersions.l2(day.job, day.date, name).fingerprints().items():
             old = parse_name(path.name) or name
-            if day.job.region is not None and _IN_REGION not in mark:
+            if day.job.region is not None and _IN_REGION not in digest:
                 lesser = "a region of it, made with other inputs or settings"
             elif old.end - old.start > 1.5 * (name.end - name.start):
                 lesser = "near-real-time granules"
@@ -105,18 +104,23 @@ def protect_fuller_files(day: Day, granules: Sequence[Survey]) -> None:
             )
 
 
-def _products(day: Day, fit_mark: str, background: Path) -> list[_Product]:
+def _products(day: Day, fit_fingerprint: str, background: Path) -> list[_Product]:
     settings, region = day.job.settings, day.job.region
     common = fingerprint(
-        (fit_mark, read_background(background), background.name),
+        (fit_fingerprint, read_background(background), background.name),
         (settings.amf, settings.no2_correction, settings.errors, settings.quality),
         (settings.stripes, settings.refine, settings.output),
     )
     ending = "" if region is None else _IN_REGION + fingerprint(region)
-    marks = [fingerprint(common, x.sources, day.identity(x)) for x in day.wanted]
+    digests = [fingerprint(common, x.sources, day.identity(x)) for x in day.wanted]
     return [
-        _Product(granule, Slot.l2(day.job, day.date, granule.source.name), mark, mark + ending)
-        for granule, mark in zip(day.wanted, marks, strict=True)
+        _Product(
+            granule,
+            ProductVersions.l2(day.job, day.date, granule.source.name),
+            digest,
+            digest + ending,
+        )
+        for granule, digest in zip(day.wanted, digests, strict=True)
     ]
 
 
@@ -124,20 +128,22 @@ def _current(day: Day, products: Sequence[_Product]) -> dict[Survey, L2Summary |
     """For each product, its file if that is current. A whole granule's serves any region."""
     checks: dict[Survey, Future | None] = {}
     for product in products:
-        product.slot.sweep()
-        paths = {mark: path for path, mark in product.slot.fingerprints().items()}
-        path = paths.get(product.whole_mark) or paths.get(product.mark)
+        product.versions.sweep()
+        paths = {digest: path for path, digest in product.versions.fingerprints().items()}
+        path = paths.get(product.whole_fingerprint) or paths.get(product.digest)
         checks[product.granule] = day.tasks.submit("check", _check, path) if path else None
         if path is None:
-            for other in (old for mark, old in paths.items() if _is_of_other_region(product, mark)):
+            for other in (
+                old for digest, old in paths.items() if _is_of_other_region(product, digest)
+            ):
                 log.warning("%s holds another region, and will be replaced", other)
-        elif product.whole_mark in paths and day.job.region is not None:
+        elif product.whole_fingerprint in paths and day.job.region is not None:
             log.warning("%s: current L2 files of whole granules stay as they are", day.date)
     return {x: None if check is None else day.tasks.result(check) for x, check in checks.items()}
 
 
-def _is_of_other_region(product: _Product, mark: str) -> bool:
-    ours, theirs = (x.partition(_IN_REGION)[2] for x in (product.mark, mark))
+def _is_of_other_region(product: _Product, digest: str) -> bool:
+    ours, theirs = (x.partition(_IN_REGION)[2] for x in (product.digest, digest))
     return bool(ours and theirs) and ours != theirs
 
 
@@ -149,9 +155,9 @@ def _check(path: Path) -> L2Summary | None:
         return None
 
 
-def _deliver(slot: Slot, written: Path) -> L2Summary:
+def _deliver(versions: ProductVersions, written: Path) -> L2Summary:
     """A worker removes the old version, so that two exist for an instant only."""
-    slot.keep_only(path := slot.deliver(written))
+    versions.keep_only(path := versions.deliver(written))
     return replace(_summarise(path), written=True)
 
 

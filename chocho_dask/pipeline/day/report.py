@@ -6,18 +6,18 @@ import numpy as np
 
 from chocho_dask import steps
 from chocho_dask.analysis.report.daily import write_report
-from chocho_dask.analysis.report.tally import Tally, tally_file
-from chocho_dask.arrays import MOLECULES_PER_MOLE
-from chocho_dask.formats.names import parse_name
-from chocho_dask.formats.products.report_record import (
+from chocho_dask.analysis.report.record import (
     ExampleFit,
-    Record,
+    ReportRecord,
     read_record,
     report_path,
     write_record,
 )
+from chocho_dask.analysis.report.tally import Tally, tally_file
+from chocho_dask.arrays import MOLECULES_PER_MOLE
+from chocho_dask.formats.names import parse_name
 from chocho_dask.formats.text import as_utf8
-from chocho_dask.pipeline.day.context import Day
+from chocho_dask.pipeline.day.inputs import Day
 from chocho_dask.pipeline.job import DaySummary
 from chocho_dask.steps.explain import explain_pixel
 
@@ -45,7 +45,9 @@ def report_day(day: Day, summary: DaySummary, model: steps.DayModel | None) -> N
             while parts:
                 tally += tasks.result(parts.pop(0))
             example = _example(day, tally, model or _model(day, summary))
-            record = Record(l2_files=names, left_out=left_out, seconds=seconds, example=example)
+            record = ReportRecord(
+                l2_files=names, left_out=left_out, seconds=seconds, example=example
+            )
             write_record(job.output, summary.day, record)
             # Drawn here, it would hold up the scheduler, and add 40 MB to the client's memory.
             tasks.result(tasks.submit("report", write_report, path, summary.day, tally, record))

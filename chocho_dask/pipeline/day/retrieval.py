@@ -2,7 +2,7 @@
 
 from chocho_dask import steps
 from chocho_dask.pipeline.day.checkpoints import Checkpoints
-from chocho_dask.pipeline.day.context import Day
+from chocho_dask.pipeline.day.inputs import Day
 
 
 def retrieve(day: Day, saved: Checkpoints) -> steps.DayModel:

@@ -12,13 +12,12 @@ from chocho_dask.formats.granules.sources import Source
 from chocho_dask.formats.names import parse_name
 from chocho_dask.formats.products.slant_store import SlantStore
 from chocho_dask.geography import Box
-from chocho_dask.pipeline.day.context import Day
+from chocho_dask.pipeline.day.inputs import Day
 from chocho_dask.pipeline.fingerprint import fingerprint
 from chocho_dask.pipeline.job import Job
-from chocho_dask.pipeline.output import remove, same_granule
+from chocho_dask.pipeline.output_folder import remove, same_granule
 from chocho_dask.pipeline.survey import Survey
-from chocho_dask.steps.slant import terms_of
-from chocho_dask.steps.stored_slant import through_store
+from chocho_dask.steps.slant import terms_of, through_store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,8 +29,8 @@ _LABEL = slice(20, 57)
 class Stores:
     """Those of one attempt at a day, for the fit model with this fingerprint."""
 
-    def __init__(self, day: Day, model_mark: str) -> None:
-        self._day, self._model_mark = day, model_mark
+    def __init__(self, day: Day, model_fingerprint: str) -> None:
+        self._day, self._model_fingerprint = day, model_fingerprint
         self._unstarted: dict[Survey, tuple[SlantStore, list[Delayed]]] = {}
         self._fits: dict[Survey, list[Future]] = {}
 
@@ -81,8 +80,8 @@ class Stores:
     def _path(self, granule: Survey) -> Path:
         day, label = self._day, granule.source.filename[_LABEL]
         own = day.identity(granule), granule.block_scanlines
-        mark = fingerprint(self._model_mark, own, self.boxes)
-        return day.job.store / str(day.date) / f"{label}-{mark}.zarr"
+        digest = fingerprint(self._model_fingerprint, own, self.boxes)
+        return day.job.store / str(day.date) / f"{label}-{digest}.zarr"
 
 
 def remove_stores(job: Job, day: np.datetime64, source: Source, keep: Path | None = None) -> None:

@@ -1,0 +1,183 @@
+"""Maps as a cloud-optimised GeoTIFF: a named band for each variable, period after period.
+
+A GIS looks for a place between -180 and 180 degrees. So maps across the date line are stored at
+the globe's full width, where the empty tiles take no room.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+from chocho_dask import limits
+from chocho_dask.analysis.grids.map_layout import Layout, Map, Maps, frame
+from chocho_dask.arrays import Array
+from chocho_dask.errors import ChochoError, InputError
+from chocho_dask.formats.files import atomic, write_error
+
+_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+#: The tag that holds what a GeoTIFF has no place for, to open it as the Dataset again.
+_LAYOUT = "chocho_layout"
+#: A tile holds all bands, so with many of them it must be small to fit in GDAL's cache.
+_TILE, _SMALL_TILE, _MANY_BANDS, _CACHE_BYTES = 256, 128, 128, 512 * 2**20
+
+
+class _Width(NamedTuple):
+    """Where the maps' columns lie in the raster."""
+
+    west: float
+    #: The raster's columns, the maps' columns, and the raster's column of the maps' first.
+    raster: int
+    maps: int
+    first: int
+
+    def parts(self) -> Iterator[tuple[slice, tuple[int, int]]]:
+        """The maps' and the raster's columns, on each side of the date line."""
+        before = min(self.maps, self.raster - self.first)
+        yield slice(before), (self.first, self.first + before)
+        if before < self.maps:
+            yield slice(before, None), (0, self.maps - before)
+
+
+def is_tiff(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(4) in _SIGNATURES
+    except OSError:
+        return False
+
+
+def write_geotiff(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
+    import rasterio
+    import rasterio.shutil
+    from rasterio._err import CPLE_BaseError
+
+    north, east = (np.unique(layout.frame[f"{x}_bounds"]) for x in ("latitude", "longitude"))
+    size = 180 / round(180 / (north[1] - north[0]))
+    width = _Width(float(east[0]), east.size - 1, east.size - 1, 0)
+    if east[-1] > 180:
+        width = _Width(-180.0, round(360 / size), east.size - 1, round((east[0] + 180) / size))
+    bands = layout.frame.sizes["time"] * len(layout.maps)
+    _check(path, layout, bands, width.raster * (north.size - 1))
+    tile = _TILE if bands <= _MANY_BANDS else _SMALL_TILE
+    options = {"sparse_ok": True, "bigtiff": "IF_SAFER", "compress": "DEFLATE"}
+    # The layout of a cloud-optimised file can only be made as a copy of a whole one.
+    with atomic(path) as partial, rasterio.Env(GDAL_PAM_ENABLED=False, GDAL_CACHEMAX=_CACHE_BYTES):
+        plain = partial.with_suffix(".plain").absolute()
+        try:
+            with rasterio.open(
+                plain, "w", "GTiff", width.raster, north.size - 1, bands, "EPSG:4326",
+                rasterio.Affine(size, 0, width.west, 0, -size, north[-1]), "float64", np.nan,
+                tiled=True, blockxsize=tile, blockysize=tile, interleave="band", zlevel=1,
+                **options,
+            ) as file:  # fmt: skip
+                _describe(file, layout, width, north.tolist(), east.tolist())
+            for step, maps in enumerate(steps):
+                # Closing the file empties GDAL's cache.
+                with rasterio.open(plain, "r+") as file:
+                    for band, name in enumerate(layout.maps, step * len(layout.maps) + 1):
+                        for own, stored in width.parts():
+                            window = (0, file.height), stored
+                            file.write(maps[name][::-1, own].astype(float), band, window=window)
+            rasterio.shutil.copy(
+                plain, partial.absolute(), driver="COG", blocksize=tile, level=1,
+                predictor="FLOATING_POINT", resampling="AVERAGE", **options,
+            )  # fmt: skip
+        except CPLE_BaseError as error:
+            raise write_error(path, error) from error
+        finally:
+            plain.unlink(missing_ok=True)
+
+
+def _check(path: Path, layout: Layout, bands: int, cells: int) -> None:
+    cause = None
+    if any(one.layered for one in layout.maps.values()):
+        cause = "a GeoTIFF has no layers for the averaging kernels"
+    elif bands > limits.MAX_GEOTIFF_BANDS:
+        cause = f"its periods need {bands} bands, and the limit is {limits.MAX_GEOTIFF_BANDS}"
+    elif cells > limits.MAX_GEOTIFF_CELLS:
+        cause = (
+            f"across the date line a GeoTIFF spans the globe, and {cells} cells exceed the limit "
+            f"of {limits.MAX_GEOTIFF_CELLS}"
+        )
+    if cause:
+        raise ChochoError(f"{path}: {cause}; end the name in .nc for netCDF or .zarr for Zarr")
+
+
+def _describe(
+    file: Any, layout: Layout, width: _Width, north: list[float], east: list[float]
+) -> None:
+    periods = layout.frame["time_bounds"].to_numpy().astype("M8[D]")
+    numbers = {k: np.asarray(v).item() for k, v in layout.frame.attrs.items() if type(v) is not str}
+    own = {
+        "numbers": numbers,
+        "texts": [name for name in layout.frame.attrs if name not in numbers],
+        "maps": layout.maps,
+        "periods": periods.astype(str).tolist(),
+        "width": width,
+        "latitudes": (north[0], north[-1], len(north)),
+        "longitudes": (east[0], east[-1], len(east)),
+    }
+    file.update_tags(**layout.frame.attrs, **{_LAYOUT: json.dumps(own)})
+    for step, (first, after) in enumerate(periods):
+        days = {"first_day": first, "last_day": after - 1}
+        for band, (name, one) in enumerate(layout.maps.items(), step * len(layout.maps) + 1):
+            file.set_band_description(band, name if len(periods) == 1 else f"{name} {first}")
+            file.set_band_unit(band, one.attributes["units"])
+            about = {key: one.attributes[key] for key in ("long_name", "units")}
+            file.update_tags(band, **about, **days)
+
+
+def open_geotiff(path: Path) -> xr.Dataset:
+    """The Dataset that the same maps would give as netCDF. Bands are read when they are used."""
+    import rasterio
+
+    path = path.absolute()
+    try:
+        with rasterio.open(path, driver="GTiff") as file:
+            tags, shape = file.tags(), (file.count, *file.shape)
+            corner = file.bounds.left, file.bounds.top
+        if _LAYOUT not in tags:
+            raise InputError(path, "this GeoTIFF is not from `chocho grid`")
+        own = json.loads(tags[_LAYOUT])
+        maps = {name: Map(*one) for name, one in own["maps"].items()}
+        periods, width = np.array(own["periods"], "M8[D]"), _Width(*own["width"])
+        stated = len(periods) * len(maps), own["latitudes"][2] - 1, width.raster
+        if shape != stated or not np.allclose(corner, (width.west, own["latitudes"][1])):
+            raise ValueError("its bands or cells are not those that were written")
+        north, east = (np.linspace(*own[x]).round(10) for x in ("latitudes", "longitudes"))
+        attributes = {name: tags[name] for name in own["texts"]} | {
+            name: np.int32(value) if name == "format_version" else value
+            for name, value in own["numbers"].items()
+        }
+        # The tag that a user sees is the one that counts.
+        attributes["format_version"] = np.int32(tags["format_version"])
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(path, f"the GeoTIFF is damaged or was changed ({error})") from error
+
+    def lazy(band: int, dtype: str) -> da.Array:
+        read = delayed(_read_band)(path, band, width, dtype)
+        array: da.Array = da.from_delayed(read, (shape[1], width.maps), dtype)
+        return array
+
+    arrays = {
+        name: da.stack([lazy(band, one.dtype) for band in range(at, shape[0] + 1, len(maps))])
+        for at, (name, one) in enumerate(maps.items(), 1)
+    }
+    return Layout(frame(north, east, periods, 0, attributes), maps).with_arrays(arrays)
+
+
+def _read_band(path: Path, band: int, width: _Width, dtype: str) -> Array:
+    import rasterio
+
+    try:
+        with rasterio.open(path, driver="GTiff") as file:
+            parts = [file.read(band, window=((0, file.height), x)) for _, x in width.parts()]
+    except OSError as error:
+        raise InputError(path, f"the GeoTIFF is damaged ({error})") from error
+    return np.hstack(parts)[::-1].astype(dtype)

@@ -1,0 +1,212 @@
+"""The gridded products: what a grid of columns or of ratios holds, and reading its header."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from chocho_dask import __version__
+from chocho_dask.analysis.grids.map_files import open_maps, write_maps
+from chocho_dask.analysis.grids.map_layout import DIMENSIONS, Layout, Map, Maps, frame
+from chocho_dask.arrays import Array, Floats
+from chocho_dask.errors import InputError, SettingsError
+from chocho_dask.formats.files import check_format_version
+from chocho_dask.formats.products.gases import GLYOXAL, HCHO, Gas, gas_named
+from chocho_dask.formats.products.layout import FACTOR
+from chocho_dask.formats.text import as_utf8
+
+FORMAT_VERSION = 1
+RATIO = "glyoxal_to_formaldehyde_ratio"
+
+#: The further means of a grid with kernels, and their units and descriptions. These are L2's.
+KERNEL_SCALARS = {
+    FACTOR: ("1", "tropospheric air mass factor"),
+    "surface_pressure": ("Pa", "surface pressure"),
+    f"{GLYOXAL.column}_kernel_trueness": ("mol m-2", "systematic error without smoothing error"),
+}
+KERNEL_PROFILES = {
+    "averaging_kernel": ("1", "total column averaging kernel"),
+    "glyoxal_profile_apriori": ("1", "a priori volume mixing ratio of glyoxal"),
+    "glyoxal_profile_apriori_pressure": ("Pa", "pressure at a layer's centre, from the surface up"),
+}
+#: And these say where and when a cell's pixels were, so that a model can be sampled there.
+SAMPLING = {
+    "observation_day": ("1", "the pixels' time, in days after 2010-01-01 00:00 UTC"),
+    "solar_time_cosine": ("1", "cosine of the pixels' local solar time, with 24 h as a turn"),
+    "solar_time_sine": ("1", "sine of the pixels' local solar time, with 24 h as a turn"),
+    "latitude_offset": ("degree", "the pixels' latitude less the cell's"),
+    "longitude_offset": ("degree", "the pixels' longitude less the cell's"),
+}
+
+
+class Span(NamedTuple):
+    """The first and last scanline's time in a span that went into a grid."""
+
+    source: str
+    start: np.datetime64
+    end: np.datetime64
+
+
+class RatioLimits(NamedTuple):
+    """What a ratio asks of formaldehyde. The names are those of the global attributes."""
+
+    hcho_min_qa: float
+    #: The mean exceeds zero by this many random errors.
+    significance: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridHeader:
+    """All that a grid holds besides its maps."""
+
+    gas: Gas
+    latitude_edges: Floats
+    longitude_edges: Floats
+    #: [period, 2] the first day, and the day after the last.
+    periods: Array
+    min_qa: float
+    has_trueness: bool
+    spans: tuple[Span, ...]
+    comment: str
+    history: str
+    #: Of the averaging kernels; 0 in a grid without them.
+    layers: int = 0
+    ratio: RatioLimits | None = None
+
+    @property
+    def main(self) -> str:
+        """The name of the first map."""
+        return RATIO if self.ratio else self.gas.column
+
+
+def map_attributes(header: GridHeader) -> dict[str, dict[str, str]]:
+    """Of the maps that every grid has."""
+    gases = (header.gas, HCHO) if header.ratio else (header.gas,)
+    maps: dict[str, dict[str, str]] = {}
+    if header.ratio:
+        names = [RATIO + end for end in ("", "_precision", "_trueness", "_total_error")]
+        about = {"long_name": "mean glyoxal column over mean formaldehyde column"}
+        maps |= _with_errors(names, "1", about, "ratio", header.has_trueness)
+    for gas in gases:
+        names = [gas.column, gas.precision, gas.trueness, gas.total_error]
+        about = {
+            "standard_name": gas.standard_name,
+            "long_name": gas.column.replace("_", " "),
+            "cell_methods": "area: time: mean",
+        }
+        maps |= _with_errors(names, "mol m-2", about, "mean", header.has_trueness)
+    return maps | {
+        "weight": {"units": "1", "long_name": "sum of the fractions of the cell that pixels cover"},
+        "count": {"units": "1", "long_name": "number of pixels that overlap the cell"},
+    }
+
+
+def _with_errors(
+    names: list[str], units: str, about: dict[str, str], of: str, has_trueness: bool
+) -> dict[str, dict[str, str]]:
+    errors = {names[1]: f"random error of the {of}"}
+    if has_trueness:
+        errors[names[2]] = f"systematic error of the {of}"
+        errors[names[3]] = f"random and systematic error of the {of}, added in quadrature"
+    ancillary = {"ancillary_variables": " ".join([*errors, "weight", "count"])}
+    return {
+        names[0]: {"units": units, **about, **ancillary},
+        **{name: {"units": units, "long_name": text} for name, text in errors.items()},
+    }
+
+
+def grid_layout(header: GridHeader) -> Layout:
+    """Means in float64 give back their sums, so that merging loses nothing."""
+    maps = {
+        name: Map("<i4" if name == "count" else "<f8", attributes)
+        for name, attributes in map_attributes(header).items()
+    }
+    if header.layers:
+        for name, (units, text) in (KERNEL_SCALARS | SAMPLING | KERNEL_PROFILES).items():
+            about = {"units": units, "long_name": text, "cell_methods": "area: time: mean"}
+            layered = name in KERNEL_PROFILES
+            maps[name] = Map("<f4" if layered else "<f8", about, layered)
+    edges = header.latitude_edges, header.longitude_edges
+    return Layout(frame(*edges, header.periods, header.layers, _global_attributes(header)), maps)
+
+
+def write_grid(path: Path, header: GridHeader, steps: Iterable[Maps]) -> None:
+    """In the format that the name asks for, holding one period at a time."""
+    write_maps(path, grid_layout(header), steps)
+
+
+def open_grid(path: Path) -> xr.Dataset:
+    """A grid in any of its formats. Its maps are read when they are used."""
+    return open_maps(path)
+
+
+def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> GridHeader:
+    """The header of a grid of columns with a time dimension, which may be a part of one."""
+    is_ratio = grid.attrs.get("product_type") == "ratio"
+    if is_ratio and not or_ratio:
+        raise InputError(source, "this is a ratio, and not a grid of columns from `chocho grid`")
+    if grid.attrs.get("product_type") not in ("grid", "ratio") or "region" in grid.dims:
+        raise InputError(source, "this is not a grid from `chocho grid`")
+    check_format_version(source, grid.attrs.get("format_version"), FORMAT_VERSION)
+    try:
+        gas = gas_named(grid.attrs["gas"]).with_column(grid.attrs.get("column", "standard"))
+        periods = grid["time_bounds"].to_numpy().astype("datetime64[D]").reshape(-1, 2)
+        spans = [
+            Span(name, np.datetime64(start, "ms"), np.datetime64(end, "ms"))
+            for name, start, end in json.loads(grid.attrs["input_spans"])
+        ]
+        limits = (float(grid.attrs[name]) for name in RatioLimits._fields)
+        header = GridHeader(
+            gas=gas,
+            latitude_edges=np.unique(grid["latitude_bounds"]),
+            longitude_edges=np.unique(grid["longitude_bounds"]),
+            periods=periods,
+            min_qa=float(grid.attrs["min_qa"]),
+            has_trueness=gas.trueness in grid,
+            spans=tuple(x for x in spans if any(a <= x.start < b for a, b in periods)),
+            comment=grid.attrs.get("comment", ""),
+            history=grid.attrs.get("history", ""),
+            layers=grid.sizes["layer"] if "averaging_kernel" in grid else 0,
+            ratio=RatioLimits(*limits) if is_ratio else None,
+        )
+        layout = grid_layout(header)
+        for name, one in layout.maps.items():
+            if (grid[name].dims, grid[name].shape) != (one.dimensions, layout.shape(name)):
+                raise ValueError(f"{name} does not fill the grid")
+            if grid[name].attrs["units"] != one.attributes["units"]:
+                raise ValueError(f"{name} is not in {one.attributes['units']}")
+        if any((np.diff(grid[name]) <= 0).any() for name in DIMENSIONS[1:]):
+            raise ValueError("its coordinates do not ascend")
+    except (KeyError, ValueError, TypeError, SettingsError) as error:
+        raise InputError(source, f"the grid is incomplete or was changed ({error})") from error
+    return header
+
+
+def with_time(grid: xr.Dataset) -> xr.Dataset:
+    """One period that was selected from a grid gets its time dimension back."""
+    if "time" not in grid.coords or "time" in grid.dims:
+        return grid
+    maps = {k: v for k, v in grid.items() if set(DIMENSIONS[1:]) <= set(v.dims)}
+    timed = {k: v.expand_dims("time") for k, v in maps.items()}
+    return grid.drop_vars("time").assign(timed)
+
+
+def _global_attributes(header: GridHeader) -> dict[str, Any]:
+    texts = {
+        "Conventions": "CF-1.8",
+        "title": f"TROPOMI/S5P {header.main.replace('_', ' ')}, area-weighted means",
+        "source": f"chocho-dask {__version__}",
+        "history": header.history,
+        "comment": header.comment,
+        "product_type": "ratio" if header.ratio else "grid",
+        "gas": header.gas.name,
+        "column": header.gas.variant,
+        "input_spans": json.dumps([[str(field) for field in span] for span in header.spans]),
+    }
+    numbers = {"format_version": np.int32(FORMAT_VERSION), "min_qa": header.min_qa}
+    limits = header.ratio._asdict() if header.ratio else {}
+    return {k: as_utf8(v) for k, v in texts.items() if v} | numbers | limits

@@ -1,0 +1,171 @@
+"""Reading one L2 file: ours, S5P-PAL's or another gas's, also after other programs rewrote it."""
+
+import logging
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from chocho_dask.analysis.reading.fields import (
+    BOUNDS,
+    QA,
+    Field,
+    Swath,
+    check_magnitude,
+    hundredths,
+    in_moles,
+)
+from chocho_dask.analysis.reading.harp import is_harp, read_harp
+from chocho_dask.analysis.reading.swath import read_swath
+from chocho_dask.arrays import Array, Floats
+from chocho_dask.formats.files import check_format_version, open_netcdf
+from chocho_dask.formats.granules.times import RawReader
+from chocho_dask.formats.hdf5.variables import Stored, floats
+from chocho_dask.formats.names import parse_name
+from chocho_dask.formats.products.gases import CO, Gas
+from chocho_dask.formats.products.product import FORMAT_VERSION
+
+__all__ = ["BOUNDS", "QA", "UNCORRECTED_CO", "Field", "L2File", "open_l2_file"]
+
+log = logging.getLogger(__name__)
+
+UNCORRECTED_CO = f"{CO.column}_uncorrected"
+
+
+@dataclass(frozen=True, eq=False)
+class L2File:
+    """Whatever the file's layout and units, it gives scanlines by ground pixels, in mol/m2."""
+
+    path: Path
+    #: Of two files that hold the same scanline, the one of higher rank counts.
+    rank: tuple[bool, int, tuple[int, ...], str]
+    swath: Swath
+    fields: dict[str, Field]
+    comment: str
+    #: How the file differs from the products, in users' words. Empty if it does not.
+    remark: str
+
+    @property
+    def gas(self) -> Gas:
+        return self.swath.gas
+
+    @property
+    def times(self) -> Array:
+        """[scanline] in ms, NaT where unknown."""
+        return self.swath.times
+
+    @property
+    def orbit(self) -> int:
+        """That of the first scanline, or -1 if the file does not say."""
+        return int(self.swath.orbits[0])
+
+    @property
+    def chunk_scanlines(self) -> int:
+        return self._stored(self.gas.column).chunk_size("scanline")
+
+    def read(self, name: str, scanlines: range, lowest_qa: int | None = None) -> Array:
+        """One variable. The gas's columns and errors are NaN below the stored `lowest_qa`."""
+        with self.swath.opener(self.path) as reader:
+            values = self._read(reader, name, scanlines)
+            if name.startswith(self.gas.column):
+                check_magnitude(self.path, name, values)
+                if lowest_qa is not None:
+                    qa = self._hundredths(reader, scanlines)
+                    values[(qa < lowest_qa) | (qa > 100)] = np.nan
+        return values
+
+    def read_table(self, name: str) -> Floats:
+        field = self.fields[name]
+        with open_netcdf(self.path) as dataset:
+            values = np.ma.filled(dataset[field.location][...].astype(field.dtype), np.nan)
+        return np.asarray(values * field.factor).reshape(field.shape)
+
+    def _hundredths(self, reader: RawReader, scanlines: range) -> Array:
+        stored = self._stored(QA)
+        return hundredths(self.path, stored, reader.raw(stored, scanlines))
+
+    def _read(self, reader: RawReader, name: str, scanlines: range) -> Array:
+        if name == QA:
+            # The float32 scale_factor would make 0.99999998 of 100.
+            qa = self._hundredths(reader, scanlines)
+            return np.where(qa <= 100, qa / 100, np.nan)
+        field, stored = self.fields[name], self._stored(name)
+        raw = reader.raw(stored, scanlines)
+        if field.dtype.kind != "f":
+            return raw
+        if field.dtype == np.float64:
+            missing = (raw == stored.fill) | (raw == netCDF4.default_fillvals["f8"])
+            values = np.where(missing, np.nan, raw * stored.scale + stored.offset)
+        else:
+            values = stored.as_floats(raw)
+        if field.factor != 1:
+            values = (values.astype(np.float64) * field.factor).astype(field.dtype)
+        if name == self.gas.column and self.gas.destriped:
+            return self._destriped(reader, self.gas.destriped, values, scanlines)
+        return values
+
+    def _destriped(self, reader: RawReader, name: str, plain: Floats, scanlines: range) -> Floats:
+        better = np.full_like(plain, np.nan)
+        if name in self.fields:
+            better = self._read(reader, name, scanlines)
+        if (np.isnan(better) & ~np.isnan(plain)).any():
+            log.warning("some pixels have no %s, so their column is not destriped", name)
+        return np.where(np.isnan(better), plain, better)
+
+    def _stored(self, name: str) -> Stored:
+        stored = self.fields[name].stored
+        assert stored is not None
+        return stored
+
+
+def open_l2_file(path: Path, *, everything: bool, also: Collection[str] = ()) -> L2File:
+    """Learn a file's layout and times: of `everything`, or of what gridding needs and `also`."""
+    with open_netcdf(path) as dataset:
+        _check_version(path, dataset)
+        version = tuple(map(int, re.findall(r"\d{1,9}", _text(dataset, "processor_version"))))
+        names = (path.name, _text(dataset, "id"), _text(dataset, "source_product"))
+        name = next(filter(None, map(parse_name, names)), None)
+        rank: tuple[bool, int, tuple[int, ...], str] = True, 0, version, ""
+        if name is not None:
+            # Offline before near-real-time, then by collection, version and time of making.
+            named = (name.version // 10_000, name.version // 100 % 100, name.version % 100)
+            rank = name.file_class != "NRTI", name.collection, version or named, str(name.created)
+        more = None if everything else also
+        if is_harp(dataset):
+            swath = read_harp(path, dataset, more)
+        else:
+            orbit = _orbit(dataset, -1 if name is None else name.orbit)
+            swath = read_swath(path, dataset, rank[2], orbit, more)
+        comment = _text(dataset, "comment")
+    gas, remarks = swath.gas, list(swath.remarks)
+    fields = in_moles(path, gas, swath.fields)
+    if fields[gas.column].factor != 1:
+        remarks.append(f"with columns in {swath.fields[gas.column].attributes['units']}")
+    if gas.destriped and everything:
+        fields[UNCORRECTED_CO] = fields[gas.column]
+    return L2File(path, rank, swath, fields, comment, ", ".join(remarks))
+
+
+def _check_version(path: Path, dataset: netCDF4.Dataset) -> None:
+    found = getattr(dataset, "format_version", 0)
+    if _text(dataset, "product_type") == "kernels":
+        from chocho_dask.analysis.reading import pixel_file  # It imports xarray.
+
+        check_format_version(path, found, pixel_file.FORMAT_VERSION)
+    elif _text(dataset, "processor_name") == "chocho-dask":
+        check_format_version(path, found, FORMAT_VERSION)
+
+
+def _text(dataset: netCDF4.Dataset, attribute: str) -> str:
+    return str(getattr(dataset, attribute, ""))
+
+
+def _orbit(dataset: netCDF4.Dataset, otherwise: int) -> int:
+    """xarray drops the global attributes when it opens a group."""
+    try:
+        return int(floats(np.ravel(dataset.getncattr("orbit")))[0])
+    except (AttributeError, ValueError, IndexError):
+        return otherwise

@@ -1,1 +1,0 @@
-"""Adding the refined column to L2 files that exist already."""

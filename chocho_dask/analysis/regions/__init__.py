@@ -1,0 +1,1 @@
+"""Readers of regions: GeoJSON, GeoPackage and shapefiles."""

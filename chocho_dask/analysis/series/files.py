@@ -1,0 +1,263 @@
+"""The files of a series: its table, and a page with its regions and plots drawn as SVG.
+
+A page of 200 regions has 400 plots. Matplotlib would take a minute for them.
+"""
+
+import calendar
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+import xarray as xr
+
+from chocho_dask.analysis.drawing.maps import coastlines, degrees
+from chocho_dask.analysis.drawing.page import write_page
+from chocho_dask.analysis.regions.named import Region
+from chocho_dask.arrays import Array, Floats
+from chocho_dask.errors import ChochoError
+from chocho_dask.formats.files import StrPath, check_folder, check_target
+from chocho_dask.formats.spreadsheet import write_rows
+
+#: The frame of a plot's data, in a picture of 420 by 220.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 46, 408, 10, 194
+_MAP_WIDTH, _MAP_HEIGHT, _MAX_NUMBERED = 1000, 560, 60
+#: More error bars than this would hide the values.
+_MAX_BARS = 400
+
+#: Each tick's position and its text.
+Ticks = list[tuple[float, str]]
+
+
+class Plot(NamedTuple):
+    across: Ticks
+    up: Ticks
+    #: Paths in SVG's notation.
+    dots: str
+    bars: str
+    line: str
+    dot_size: int
+
+
+class RegionMap(NamedTuple):
+    width: float
+    height: float
+    coast: str
+    across: Ticks
+    up: Ticks
+    outlines: list[str]
+    #: Where each region's number stands, if there is room for numbers.
+    centres: list[tuple[float, float]]
+
+
+def series_plot(days: Array, labels: Sequence[str], values: Floats, errors: Floats) -> Plot:
+    """The ticks are some of the periods themselves, so each says just what a dot stands for."""
+    numbers = days.astype(np.int64)
+    span = numbers[-1] - numbers[0]
+    x = 0.07 + 0.86 * (numbers - numbers[0]) / span if span else np.array([0.5])
+    ticks = [0]
+    for at in range(1, len(x)):
+        if x[at] - x[ticks[-1]] > 0.026 * len(labels[0]):
+            ticks.append(at)
+    steps = np.diff(numbers)
+    joined = steps < 1.5 * steps.min(initial=10**6)
+    return _plot(x, [(x[at], labels[at]) for at in ticks], values, errors, joined)
+
+
+def cycle_plot(values: Floats, errors: Floats) -> Plot:
+    x = (np.arange(12) + 0.5) / 12
+    ticks = list(zip(x, (name[0] for name in calendar.month_name[1:]), strict=True))
+    return _plot(x, ticks, values, errors, np.ones(11, bool))
+
+
+def _plot(x: Floats, ticks: Ticks, values: Floats, errors: Floats, joined: Array) -> Plot:
+    """`x` runs from 0 to 1, and `joined` says which neighbours a line connects."""
+    known = np.isfinite(values)
+    spread = np.nan_to_num(errors, posinf=0)[known] * (known.sum() <= _MAX_BARS)
+    low, high = (values[known] - spread).min(initial=0), (values[known] + spread).max(initial=0)
+    step = _step((high - low or 1) / 5, (1, 2, 5, 10))
+    first, last = math.floor(low / step), math.floor(high / step) + 1
+    scale = (_BOTTOM - _TOP) / ((last - first) * step)
+    up = [
+        (round(_BOTTOM - (n - first) * step * scale, 1), f"{n * step:g}")
+        for n in range(first, last + 1)
+    ]
+    across = [(round(_LEFT + (_RIGHT - _LEFT) * at, 1), text) for at, text in ticks]
+    xs = (_LEFT + (_RIGHT - _LEFT) * x[known]).tolist()
+    ys = (_BOTTOM - (values[known] - first * step) * scale).tolist()
+    points = [f"{a:.1f} {b:.1f}" for a, b in zip(xs, ys, strict=True)]
+    bars = zip(xs, ys, (spread * scale).tolist(), strict=True)
+    follows = np.r_[False, joined & known[:-1]][known].tolist()
+    line = ("ML"[goes_on] + point for goes_on, point in zip(follows, points, strict=True))
+    return Plot(
+        across,
+        up,
+        dots="".join(f"M{point}h0" for point in points),
+        bars="".join(f"M{a:.1f} {b - size:.1f}v{2 * size:.1f}" for a, b, size in bars if size),
+        line="".join(line) if len(points) <= _MAX_BARS else "",
+        dot_size=7 if len(points) < 50 else 4 if len(points) <= _MAX_BARS else 2,
+    )
+
+
+def _step(least: float, choices: Sequence[float]) -> float:
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(power * choice for choice in choices if power * choice >= least * (1 - 1e-9))
+
+
+def region_map(shapes: Sequence[Any]) -> RegionMap:
+    """Around the regions, and across the date line if that brings them much closer together."""
+    parts, owners = shapely.get_parts(np.array(shapes, object), return_index=True)
+    boxes = shapely.bounds(parts)
+    turned = 360.0 * (boxes[:, 0] + boxes[:, 2] < 0)
+    widths = [(boxes[:, 2] + x).max() - (boxes[:, 0] + x).min() for x in (0, turned)]
+    shifts = turned if widths[1] < widths[0] - 90 else 0 * turned
+    west, east = _widen((boxes[:, 0] + shifts).min(), (boxes[:, 2] + shifts).max(), 0)
+    south, north = _widen(boxes[:, 1].min(), boxes[:, 3].max(), (east - west) / 4)
+    south, north = max(south, -90), min(north, 90)
+    squeeze = 1.0 if north - south > 60 else max(math.cos(math.radians((south + north) / 2)), 0.2)
+    west, east = _widen(west, east, 1.4 * (north - south) / squeeze, margin=0)
+    if east - west > 360:
+        west, east = (0, 360) if shifts.any() else (-180, 180)
+    scale = min(_MAP_WIDTH / ((east - west) * squeeze), _MAP_HEIGHT / (north - south))
+
+    def place(points: Floats, shift: Any = 0) -> Floats:
+        x, y = points[:, 0] + shift - west, north - points[:, 1]
+        return np.column_stack([x * scale * squeeze, y * scale])
+
+    simple = shapely.simplify(parts, 0.4 / scale, preserve_topology=False)
+    simple = np.where(shapely.is_empty(simple), shapely.envelope(parts), simple)
+    outlines = [""] * len(shapes)
+    for part, owner, shift in zip(simple, owners, shifts, strict=True):
+        for ring in shapely.get_rings(shapely.get_parts(part)):
+            outlines[owner] += _path(place(shapely.get_coordinates(ring), shift)) + "z"
+    centres: list[tuple[float, float]] = []
+    if len(shapes) <= _MAX_NUMBERED:
+        areas = shapely.area(parts)
+        largest = [np.where(owners == at, areas, -1).argmax() for at in range(len(shapes))]
+        points = shapely.get_coordinates(shapely.point_on_surface(parts[largest]))
+        centres = [(x, y) for x, y in place(points, shifts[largest]).round(1).tolist()]
+    size = (east - west) * scale * squeeze, (north - south) * scale
+    coast = np.vstack([place(coastlines(), turn) for turn in (-360, 0, 360)])
+    visible = ((coast > 0) & (coast < size)).all(axis=1)
+    coast[~(visible | np.roll(visible, 1) | np.roll(visible, -1))] = np.nan
+    across = [((x - west) * scale * squeeze, (x + 180) % 360 - 180) for x in _lines(west, east)]
+    return RegionMap(
+        round(size[0], 1),
+        round(size[1], 1),
+        _path(coast),
+        [(round(at, 1), degrees(x, "WE")) for at, x in across],
+        [(round((north - y) * scale, 1), degrees(y, "SN")) for y in _lines(south, north)],
+        outlines,
+        centres,
+    )
+
+
+def _widen(low: float, high: float, least: float, margin: float = 0.15) -> tuple[float, float]:
+    half = max((high - low) * (0.5 + margin), least / 2, 0.5)
+    return (low + high) / 2 - half, (low + high) / 2 + half
+
+
+def _lines(low: float, high: float) -> list[float]:
+    """Round angles, away from the map's edges, where their text would be cut."""
+    step, edge = _step((high - low) / 6, (1, 2, 3, 6, 10)), (high - low) / 14
+    return [
+        n * step for n in range(math.ceil((low + edge) / step), math.ceil((high - edge) / step))
+    ]
+
+
+def _path(points: Floats) -> str:
+    """A point that is NaN breaks the line."""
+    known = np.isfinite(points[:, 0])
+    follows = np.r_[False, known[:-1]][known].tolist()
+    pairs = zip(follows, points[known].tolist(), strict=True)
+    return "".join(f"{'ML'[goes_on]}{x:.1f} {y:.1f}" for goes_on, (x, y) in pairs)
+
+
+TABLE, PAGE = "series.csv", "series.html"
+#: Beyond these, a browser is slow to open the page.
+_MAX_PLOTTED, _MAX_POINTS = 500, 400_000
+_GASES = {"glyoxal": "glyoxal", "co": "CO", "hcho": "formaldehyde", "no2": "NO₂"}
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def check_series_folder(output: StrPath, origin: Path | None, *, ratio: bool) -> Path:
+    """Series of ratios and of columns have the same names, and must not replace each other."""
+    folder = check_folder(output)
+    for name in (TABLE, PAGE):
+        check_target(folder / name, origin)
+    if (folder / TABLE).is_file():
+        with (folder / TABLE).open("rb") as file:
+            header = file.readline(100).removeprefix(b"\xef\xbb\xbf")
+        if not header.startswith(b"region,period," + (b"ratio," if ratio else b"column,")):
+            what = "ratios" if ratio else "columns"
+            raise ChochoError(
+                f"{folder / TABLE}: this is not a series of {what}, and would be lost; choose "
+                "another folder"
+            )
+    return folder
+
+
+def write_series(
+    folder: Path,
+    result: xr.Dataset,
+    regions: Sequence[Region],
+    origin: Path | None,
+    inputs: Sequence[Path],
+) -> None:
+    names = [str(name) for name in result.data_vars if "time" in result[name].dims]
+    header = ["region", "period", *names, "gas", "which_column"]
+    write_rows(folder / TABLE, header, _rows(result, names))
+
+    is_ratio = result.attrs["product_type"] == "ratio"
+    values, errors, pixels, coverage, cycles, cycle_errors = (
+        result[name].to_numpy()
+        for name in (*names[:2], "pixels", "coverage", "seasonal_cycle", "seasonal_cycle_error")
+    )
+    size, unit = (0.01, "%") if is_ratio else _unit(values)
+    days, labels = result["time"].to_numpy().astype("M8[D]"), result["period"].to_numpy().tolist()
+    known = np.isfinite(values)
+    plotted = np.flatnonzero(known.any(axis=1))[: min(_MAX_PLOTTED, _MAX_POINTS // len(days) + 1)]
+    means = result["overall"].to_numpy()
+    rows: list[dict[str, Any]] = [
+        {
+            "name": region.name,
+            "area": float(round(area)) if area > 100 else area,
+            "periods": int(known[at].sum()),
+            "pixels": int(pixels[at].sum()),
+            "coverage": 100 * float(coverage[at].mean()),
+            "mean": means[at] / size,
+        }
+        for at, (region, area) in enumerate(zip(regions, result["area"].values, strict=True))
+    ]
+    for at in plotted:
+        rows[at]["series"] = series_plot(days, labels, values[at] / size, errors[at] / size)
+        rows[at]["cycle"] = cycle_plot(cycles[at] / size, cycle_errors[at] / size)
+    gas = ("refined " if result.attrs["column"] == "refined" else "") + _GASES[result.attrs["gas"]]
+    write_page(
+        folder / PAGE,
+        "series.html",
+        what=gas[0].upper() + gas[1:] + (" over formaldehyde" if is_ratio else ""),
+        about=result.attrs,
+        unit=unit,
+        labels=labels,
+        files=len(inputs),
+        origin=origin and origin.name,
+        regions=rows,
+        map=region_map([region.shape for region in regions]),
+        unplotted=int(known.any(axis=1).sum()) - len(plotted),
+    )
+
+
+def _rows(result: xr.Dataset, names: list[str]) -> Iterator[list[object]]:
+    """A region that was not seen in a period has a row too, with no value."""
+    arrays, periods = [result[name].to_numpy() for name in names], result["period"].values.tolist()
+    for at, region in enumerate(result["region"].values.tolist()):
+        for row in zip(periods, *(array[at].tolist() for array in arrays), strict=True):
+            yield [region, *row, result.attrs["gas"], result.attrs["column"]]
+
+
+def _unit(columns: Any) -> tuple[float, str]:
+    power = int(np.log10(max(np.nanmedian(np.abs(columns)), 1e14)))
+    return 10.0**power, f"10{str(power).translate(_SUPERSCRIPTS)} molec/cm²"

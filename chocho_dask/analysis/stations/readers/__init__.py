@@ -1,0 +1,1 @@
+"""Readers of stations' positions and measured series."""

@@ -1,0 +1,197 @@
+"""GEOMS files in HDF4, HDF5 or netCDF, as NDACC and EVDC hold them, and other netCDF series."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chocho_dask import limits
+from chocho_dask.analysis.stations.readers import sites
+from chocho_dask.analysis.stations.readers.headings import choose_column, words
+from chocho_dask.analysis.stations.readers.records import Request, StationRecord, Times
+from chocho_dask.analysis.stations.readers.stamps import counted_from, from_counts
+from chocho_dask.analysis.stations.readers.times import check_utc
+from chocho_dask.analysis.stations.readers.units import find_unit, to_columns
+from chocho_dask.arrays import Floats
+from chocho_dask.errors import InputError
+from chocho_dask.formats.files import LIBRARY_LOCK, is_netcdf, open_download
+from chocho_dask.formats.hdf5.crash_guard import harm_from
+from chocho_dask.formats.spreadsheet import OtherContentError
+from chocho_dask.formats.text import first_bytes
+
+_HDF4 = b"\x0e\x03\x13\x01"
+_FILLS = ("VAR_FILL_VALUE", "_FillValue", "missing_value")
+_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
+
+
+@dataclass(frozen=True)
+class _Variable:
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    attributes: Mapping[str, Any]
+    load: Callable[[], Any]
+
+    @property
+    def unit(self) -> str:
+        return _text(self.attributes.get("VAR_UNITS", self.attributes.get("units", "")))
+
+    def numbers(self, *names: str) -> list[float]:
+        found = (np.ravel(self.attributes[name]) for name in names if name in self.attributes)
+        try:
+            return [float(value) for values in found for value in values]
+        except ValueError:
+            cause = f"{self.name} has a fill value or a scale that is no number"
+            raise InputError(self.path, cause) from None
+
+    @property
+    def packing(self) -> tuple[float, float]:
+        return (*self.numbers("scale_factor"), 1.0)[0], (*self.numbers("add_offset"), 0.0)[0]
+
+    def raw(self) -> Floats:
+        if math.prod(self.shape) > limits.MAX_SERIES_VALUES:
+            most = limits.MAX_SERIES_VALUES
+            raise InputError(self.path, f"{self.name} has more than the limit of {most} values")
+        values = np.ravel(self.load())
+        if values.dtype.kind not in "fiu":
+            raise InputError(self.path, f"{self.name} does not hold numbers")
+        return values.astype(float)
+
+    def values(self) -> Floats:
+        raw, (scale, offset) = self.raw(), self.packing
+        return np.where(np.isin(raw, self.numbers(*_FILLS)), np.nan, raw * scale + offset)
+
+
+_Contents = tuple[Mapping[str, Any], list[_Variable]]
+
+
+def is_geoms(path: Path) -> bool:
+    return path.is_file() and (is_netcdf(path) or first_bytes(path, 4) == _HDF4)
+
+
+def read_geoms(path: Path, request: Request) -> list[StationRecord]:
+    opener = _hdf4 if first_bytes(path, 4) == _HDF4 else _netcdf
+    with opener(path) as (attributes, variables):
+        by_name = {".".join(words(variable.name)): variable for variable in variables}
+        time = by_name.get("datetime") or by_name.get("date.time") or by_name.get("time")
+        if time is None:
+            raise OtherContentError(path, "it has no variable DATETIME, as a GEOMS file has")
+        column = variables[choose_column(path, list(map(_label, variables)), request.hints.column)]
+        if [n for n in column.shape if n != 1] != [n for n in time.shape if n != 1]:
+            cause = f"{column.name} has the shape {column.shape}, not one value for each time"
+            raise InputError(path, cause)
+        scale, offset = column.packing
+        columns = to_columns(
+            path,
+            column.raw(),
+            label=f"({_unit(column)})",
+            hint=request.hints.unit,
+            fills=column.numbers(*_FILLS),
+            scale=scale,
+            offset=offset,
+        )
+        times = _times(time, by_name)
+        up, east = (_angle(by_name, name) for name in ("latitude", "longitude"))
+        name = _text(attributes.get("DATA_LOCATION", "")) or None
+    check_utc(path, request.hints.timezone)
+    if (np.isnat(times.utc) & np.isfinite(columns.values)).any():
+        raise InputError(path, f"{time.name} is missing for some values of {column.name}")
+    position = sites.fixed_position(path, up, east)
+    zone = f"times in UTC ({time.unit})"
+    return [
+        StationRecord(
+            path, column.name, columns, times, zone, name, position, bool(position or name)
+        )
+    ]
+
+
+def _label(variable: _Variable) -> str:
+    """GEOMS's names say all. Elsewhere the long name may be what tells the gas."""
+    about = "" if "VAR_UNITS" in variable.attributes else variable.attributes.get("long_name", "")
+    note = ", ".join(filter(None, [_text(about), variable.unit]))
+    return f"{variable.name} ({note})" if note else variable.name
+
+
+def _unit(column: _Variable) -> str:
+    """GEOMS also gives each unit as "offset;factor;SI unit"."""
+    conversion = _text(column.attributes.get("VAR_SI_CONVERSION", "")).split(";")
+    if find_unit(column.unit) is None and len(conversion) == 3:
+        return f"{conversion[1]} {conversion[2]}"
+    return column.unit
+
+
+def _times(time: _Variable, by_name: dict[str, _Variable]) -> Times:
+    origin = counted_from(time.unit)
+    if origin is None or _text(time.attributes.get("calendar", "")).lower() not in _CALENDARS:
+        raise InputError(
+            time.path,
+            f"{time.name} is in {time.unit!r}; it must be in MJD2K, or count from a date of the "
+            "ordinary calendar, as in 'days since 2000-01-01'",
+        )
+    middle = from_counts(time.values(), *origin)
+    start, stop = by_name.get("datetime.start"), by_name.get("datetime.stop")
+    if not (start and stop and start.shape == stop.shape == time.shape and start.unit == time.unit):
+        return Times.in_utc(middle)
+    half = (stop.values() - start.values()) * origin[0] / 2
+    return Times.in_utc(middle, np.clip(np.nan_to_num(half), 0, 1e12).astype("m8[ms]"))
+
+
+def _angle(by_name: dict[str, _Variable], name: str) -> Floats:
+    """Plain LATITUDE is, in GEOMS, that of the air that each layer of a profile sampled."""
+    for spelling in (f"{name}.instrument", f"sensor.{name}", name, name[:3]):
+        if spelling in by_name and len(by_name[spelling].shape) < 2:
+            return by_name[spelling].values()
+    return np.empty(0)
+
+
+def _text(value: Any) -> str:
+    first = next(iter(np.ravel(value)), "")
+    return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip(" \0")
+
+
+@contextmanager
+def _netcdf(path: Path) -> Iterator[_Contents]:
+    """The netCDF library reads plain HDF5 too."""
+    with open_download(path) as dataset:
+        dataset.set_auto_maskandscale(False)
+        yield (
+            dataset.__dict__,
+            [
+                _Variable(path, name, own.shape, own.__dict__, partial(own.__getitem__, ...))
+                for name, own in dataset.variables.items()
+            ],
+        )
+
+
+@contextmanager
+def _hdf4(path: Path) -> Iterator[_Contents]:
+    try:
+        from pyhdf.error import HDF4Error
+        from pyhdf.SD import SD
+    except ImportError:
+        raise InputError(
+            path,
+            "this is HDF4, which needs the package pyhdf; install that, or convert the file with "
+            "`h4toh5` or `harpconvert`",
+        ) from None
+    if harm := harm_from(path, limits.MAX_HEADER_SECONDS, "pyhdf.SD", limits.MAX_SERIES_VALUES):
+        raise InputError(path, f"the file is damaged; download it again (it {harm} HDF4)")
+    with LIBRARY_LOCK:
+        try:
+            file = SD(str(path.absolute()))
+            try:
+                variables = []
+                for name, (_, shape, _, index) in file.datasets().items():
+                    own = file.select(index)
+                    variables.append(_Variable(path, name, tuple(shape), own.attributes(), own.get))
+                yield file.attributes(), variables
+            finally:
+                file.end()
+        except (HDF4Error, IndexError, ValueError, TypeError) as error:
+            cause = f"the file is truncated or damaged; download it again ({error})"
+            raise InputError(path, cause) from error

@@ -1,0 +1,90 @@
+"""The text files of the Pandonia Global Network, which describe each column on a numbered line."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from chocho_dask import limits
+from chocho_dask.analysis.stations.readers import sites
+from chocho_dask.analysis.stations.readers.headings import choose_column, names_glyoxal
+from chocho_dask.analysis.stations.readers.records import Request, StationRecord
+from chocho_dask.analysis.stations.readers.times import read_times
+from chocho_dask.analysis.stations.readers.units import number, to_columns
+from chocho_dask.arrays import Floats
+from chocho_dask.errors import InputError
+from chocho_dask.formats.spreadsheet import Table
+from chocho_dask.formats.text import read_text
+
+_DESCRIPTION = re.compile(r"^[# \t]*Column (\d{1,4}) ?: *(.{0,2000})", re.M)
+_CODES = re.compile(r"(?<![\w.])([+-]?\d[\d.]*(?:[eE][+-]?\d+)?) ?= ?([^,]*)")
+_FIRST_ROW = re.compile(r"^[ \t]*\d", re.M)
+
+
+def is_pandonia(start: str) -> bool:
+    """A table with a header of its own may also describe its columns, but in comments."""
+    return bool(re.search(r"^ *Column 1 ?: .*\n+ *Column 2 ?:", start, re.M))
+
+
+def read_pandonia(path: Path, request: Request) -> list[StationRecord]:
+    text = read_text(path, limits.MAX_PANDONIA_BYTES)
+    first = _DESCRIPTION.search(text)
+    rows = _FIRST_ROW.search(text, first.end() if first else 0)
+    head = text[: rows.start()] if rows else text
+    described = {int(at): about.strip() for at, about in _DESCRIPTION.findall(head)}
+    descriptions = [described.get(at + 1, "") for at in range(max(described))]
+    labels = [re.split(r"[,:](?![^\[]*\])", about)[0] for about in descriptions]
+    index = choose_column(path, labels, request.hints.column)
+    flags = [at for at, x in enumerate(labels) if "quality flag" in x and names_glyoxal(x)]
+    time_at, heading = _time_column(path, descriptions)
+
+    table = Table(path, [heading, "column", "flag"])
+    # Profiles follow the described columns, so rows differ in length.
+    wanted, width = (time_at, index, *flags[:1]), max(described)
+    for line, row in enumerate(text[len(head) :].split("\n"), head.count("\n") + 1):
+        if cells := row.split(None, width):
+            if len(cells) < width:
+                raise table.error(line, f"it has {len(cells)} values, and the header {width}")
+            table.rows[line] = [cells[at] for at in wanted]
+    columns = to_columns(
+        path,
+        _numbers(table, 1),
+        label=labels[index],
+        hint=request.hints.unit,
+        fills=[float(code) for code, _ in _CODES.findall(descriptions[index])],
+    )
+    unusable = np.zeros(len(table.rows), bool)
+    if flags:
+        codes = [float(x) for x, why in _CODES.findall(descriptions[flags[0]]) if "unusable" in why]
+        unusable = np.isin(_numbers(table, 2), codes) & np.isfinite(columns.values)
+        columns = replace(columns, values=np.where(unusable, np.nan, columns.values))
+    needed = np.isfinite(columns.values)
+    if not needed.any():
+        return []
+    times, zone = read_times(table, needed, np.zeros(len(needed)), request.hints.timezone)
+    name, position = sites.noted_site(path, _DESCRIPTION.sub("", head).split("\n"))
+    record = StationRecord(
+        path, labels[index], columns, times, zone, name, position, bool(position)
+    )
+    return [replace(record, unusable=int(unusable.sum()))]
+
+
+def _time_column(path: Path, descriptions: list[str]) -> tuple[int, str]:
+    for pattern in (r"\but date and time", r"date and time", r"days since"):
+        for at, about in enumerate(descriptions):
+            if re.search(pattern, about, re.I):
+                # Only the count's start and the zone matter, not which moment is meant.
+                stated = re.findall(
+                    r"(?i)days since \S+|\b(?:utc?|local)\b(?: ?[+-][\d:.]+)?", about
+                )
+                return at, f"time ({' '.join(stated)})"
+    raise InputError(path, "none of its columns is described as the date and time")
+
+
+def _numbers(table: Table, index: int) -> Floats:
+    values = [number(cell) for cell in table.column(index)]
+    if None in values:
+        line = list(table.rows)[values.index(None)]
+        raise table.error(line, f"{table.rows[line][index][:40]!r} is no number")
+    return np.array(values, float)

@@ -1,0 +1,1 @@
+"""Readers of a chemistry model's output."""

@@ -1,1 +1,0 @@
-"""Regions from the files of a GIS."""

@@ -1,0 +1,121 @@
+"""What one task does with a block of scanlines: follow a recipe, and the recipes of its inputs.
+
+`steps/graphs.py` makes the recipes and the tasks. This side knows neither Dask nor xarray.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from chocho_dask.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """Stands for a table, or for a block of an array, that Dask hands to the task."""
+
+    key: str
+
+
+@dataclass(frozen=True)
+class Made:
+    """A variable that another recipe makes. The task that needs it makes it on the spot."""
+
+    recipe: "Recipe"
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """`function(block, *arguments)`, where `block` reads the `inputs`."""
+
+    function: Callable[..., Any]
+    #: A plain array has one value for each scanline of the granule.
+    inputs: Mapping[str, Made | Supplied | Array]
+    arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class _Task:
+    first_scanline: int
+    supplied: Mapping[str, Any]
+    #: What each recipe has made so far, so that no variable is read or computed twice.
+    made: dict[tuple[Recipe, range], dict[str, Array]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some scanlines of a recipe's inputs, and what is asked of the recipe there."""
+
+    _recipe: Recipe
+    _task: _Task
+    scanlines: range
+    #: The variables asked for. A recipe may return more.
+    names: Sequence[str] = ()
+    #: [scanline, row] if given, the other pixels' values will not be used.
+    wanted: Mask | None = None
+    #: If given, spectra are asked for in these channels, which may reach beyond the detector's.
+    channels: range | None = None
+
+    def read(
+        self, *names: str, wanted: Mask | None = None, channels: range | None = None
+    ) -> dict[str, Array]:
+        """Those of the named inputs that the recipe has. Others may hold them too: change none."""
+        values: dict[str, Array] = {}
+        makers: dict[Recipe, dict[str, str]] = {}
+        for name in names:
+            origin = self._recipe.inputs.get(name)
+            if isinstance(origin, Made):
+                makers.setdefault(origin.recipe, {})[name] = origin.name
+            elif isinstance(origin, Supplied):
+                first = self.scanlines.start - self._task.first_scanline
+                block = self._task.supplied[origin.key][first : first + len(self.scanlines)]
+                values[name] = block if channels is None else _cut(block, channels)
+            elif origin is not None:
+                values[name] = origin[self.scanlines.start : self.scanlines.stop]
+        # Files come last, since the other recipes may read some of the same variables.
+        for recipe in sorted(makers, key=lambda recipe: not recipe.inputs):
+            made = self._make(recipe, list(makers[recipe].values()), wanted, channels)
+            values |= {name: made[theirs] for name, theirs in makers[recipe].items()}
+        return values
+
+    def part(self, scanlines: slice) -> "Block":
+        return replace(self, scanlines=self.scanlines[scanlines], wanted=None)
+
+    def in_turn(self, size: int) -> Iterator["Block"]:
+        """Parts of `size` scanlines. What was made for one is freed before the next."""
+        for at in range(0, len(self.scanlines), size):
+            yield replace(self.part(slice(at, at + size)), _task=replace(self._task, made={}))
+
+    def _make(
+        self, recipe: Recipe, names: list[str], wanted: Mask | None, channels: range | None
+    ) -> dict[str, Array]:
+        known = self._task.made.setdefault((recipe, self.scanlines), {})
+        if wanted is not None or channels is not None:
+            known = dict(known) if channels is None else {}
+        if lacking := [name for name in names if name not in known]:
+            known |= Block(recipe, self._task, self.scanlines, lacking, wanted, channels)._run()
+        return known
+
+    def _run(self) -> Any:
+        supplied = self._task.supplied
+        given = (supplied[x.key] if isinstance(x, Supplied) else x for x in self._recipe.arguments)
+        return self._recipe.function(self, *given)
+
+
+def run_block(
+    recipe: Recipe, scanlines: range, names: Sequence[str], keys: Sequence[str], *values: Any
+) -> Any:
+    """A task's whole work. `values` are what Dask supplies under `keys`."""
+    task = _Task(scanlines.start, dict(zip(keys, values, strict=True)))
+    return Block(recipe, task, scanlines, names)._run()
+
+
+def _cut(spectra: Array, channels: range) -> Array:
+    """Channels beyond the detector's read as 0, as they do from a file."""
+    numbers = np.array(channels)
+    cut = spectra.take(numbers, axis=-1, mode="clip")
+    cut[..., (numbers < 0) | (numbers >= spectra.shape[-1])] = 0
+    return cut
