@@ -17,6 +17,14 @@ MOLECULES_PER_MOLE = 6.02214e19
 EPOCH = np.datetime64("2010-01-01", "s")
 
 
+class SizedByArrays:
+    """For a task's result whose attributes are all arrays."""
+
+    def __sizeof__(self) -> int:
+        """Dask runs a task where its largest input lies, so it must know the arrays' size."""
+        return sum(array.nbytes for array in vars(self).values())
+
+
 @dataclass(frozen=True)
 class Sums:
     """Sums over a part of the data, which add field by field to those over the whole."""

@@ -36,7 +36,7 @@ from chocho_dask.tasks import compute
 
 log = logging.getLogger(__name__)
 
-#: A multiple of the segments in which covariances are taken.
+#: Scanlines that are read at a time. It must be a multiple of `SEGMENT`.
 _BLOCK_SCANLINES = 512
 
 
@@ -163,7 +163,7 @@ def _refine(source: _Original, *, pacific: Pacific | None, folder: Path, command
 
 
 def _check_unit(path: Path, fitted: Array, standard: dict[str, Array]) -> None:
-    """The correction comes out in the unit of the fitted column, whatever its attribute says."""
+    """Refuse a file whose fitted and vertical columns differ in unit, whatever it says of them."""
     with np.errstate(all="ignore"):
         ratio = fitted / (standard[f"{COLUMN}_precision"] * standard[FACTOR])
     ratio = ratio[np.isfinite(ratio)]

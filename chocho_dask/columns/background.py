@@ -122,7 +122,7 @@ class Background:
         return factor, trueness
 
     def gaps(self) -> list[str]:
-        """What had too few pixels, in words."""
+        """Warnings about the rows and bins that had too few pixels."""
         gaps = []
         wanted = self.settings.min_observations
         if self._needed < wanted:
@@ -143,14 +143,17 @@ class Background:
 
     @cached_property
     def _needed(self) -> int:
+        """The pixels that a row needs: `min_observations`, unless no row has that many."""
         return min(self.settings.min_observations, int(self.count[:-1].sum(axis=0).max()))
 
     @cached_property
     def _equatorial(self) -> Mask:
+        """The rows that have enough pixels near the equator."""
         return np.asarray(self.count[-1] >= self._needed)
 
     @cached_property
     def _off_equator(self) -> Mask:
+        """The rows that have enough pixels only if the whole sector counts."""
         return np.asarray((self.count[:-1].sum(axis=0) >= self._needed) & ~self._equatorial)
 
     @cached_property
@@ -165,6 +168,7 @@ class Background:
 
     @cached_property
     def _observed(self) -> Mask:
+        """[latitude bin, row bin] the bins that have enough pixels."""
         needed = min(self.settings.min_observations, self._bin_count.max())
         return np.asarray(self._bin_count >= needed)
 
@@ -186,7 +190,8 @@ class Background:
     def _row_offsets(self, excess: Floats) -> Floats:
         """What 6-12 subtracts from each row."""
         offset = np.where(self._equatorial, excess[-1], np.nan)
-        # Rows seen only away from the equator are rid of what their latitudes add in other rows.
+        # A row without equatorial pixels uses its other ones, less what the remaining rows show
+        # that those latitudes add.
         count = self.count[:-1]
         by_latitude = np.nan_to_num(_mean(excess[:-1] - offset, count * self._equatorial, axis=1))
         elsewhere = _mean(excess[:-1] - by_latitude[:, None], count, axis=0)

@@ -42,6 +42,7 @@ def qa_value(
         np.asarray(values, np.float32)
         for values in (solar_zenith, cloud_fraction, liquid_water, factor, rms)
     )
+    # Each of these faults alone takes a pixel below the recommended limit.
     grave = snow_or_ice(snow_ice).astype(np.uint8)
     on_land = (land == 1) & np.isfinite(liquid_water)
     around = _mean_across(liquid_water, on_land, settings.liquid_water_rows)

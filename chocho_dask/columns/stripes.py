@@ -47,7 +47,7 @@ def _plumes(residual: Floats, good: Mask) -> Mask:
     score = np.abs(total) / np.sqrt(np.maximum(cover, 1e-3))
     outstanding = score > _PLUME_SIGMAS * _deviation(score[good])
     plumes: Mask = maximum_filter(outstanding, [2 * size + 1 for size in _PATCH])
-    # A row that would be left with too little keeps all that it has.
+    # Nothing is masked in a row that would otherwise keep too few pixels for an estimate.
     return np.asarray(plumes & ((good & ~plumes).sum(axis=0) >= _MIN_PIXELS))
 
 

@@ -139,7 +139,8 @@ def _add_block(
 
 
 def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> SectorSums:
-    # All NO2 fields are read, so that a granule which damage will cost its L2 file fails here too.
+    # Reading all NO2 fields makes a damaged granule fail here. Otherwise it would shape the
+    # background, and then get no L2 file.
     pixels = block.read(*SLANT_INPUTS, *FIELDS)
     wanted = in_sector.pixels(block) & (flags_with_corners(pixels) & ERROR_BITS == 0)
     wanted &= pixels["cloud_fraction_crb"] < settings.background.max_cloud_fraction

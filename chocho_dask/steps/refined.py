@@ -106,7 +106,7 @@ def refine(
     if background is None:
         pacifics = _own_pacifics(granules, settings)
     else:
-        background_settings(background)  # It refuses any other Dataset.
+        background_settings(background)  # Raises an error unless the Dataset is a background.
         table = pacific_table(background)
         tables = {form: _if_suited(table, background, form) for form in set(map(_form, granules))}
         pacifics = [tables[_form(granule)] for granule in granules]
@@ -115,7 +115,7 @@ def refine(
 
 
 def shared_form(granules: Sequence[xr.Dataset]) -> _Form | None:
-    """That of these granules' sums, unless they differ in it or lack something."""
+    """The values and rows of these granules' sums; None if they differ, or lack a variable."""
     whole = all(x in one.variables for one in granules for x in pacific_inputs(one.variables))
     found = set(map(_form, granules))
     return found.pop() if whole and len(found) == 1 and used_terms(terms_in(granules[0])) else None
@@ -128,7 +128,7 @@ def add_sector(
     in_sector: SectorPart,
     settings: BackgroundSettings,
 ) -> Pacific:
-    """The sums of one of the `whole_segments`."""
+    """The Pacific sums of one block, which must be one of the `whole_segments`."""
     values = block.read(*variables)
     counted = in_sector.counted[block.scanlines.start : block.scanlines.stop, None]
     latitude = np.where(counted, values["latitude"], np.nan)
@@ -136,7 +136,10 @@ def add_sector(
 
 
 def whole_segments(dataset: xr.Dataset, within: Sequence[range] | None = None) -> list[range]:
-    """Blocks like the Dataset's that cut no segment: all, or those that reach `within` others."""
+    """Blocks of about the Dataset's own size that start at multiples of `SEGMENT`.
+
+    With `within`, only those that overlap one of these ranges of scanlines.
+    """
     size = task_scanlines(dataset)
     blocks = even_blocks(dataset.sizes["scanline"], size + -size % SEGMENT)
     if within is None:
@@ -236,7 +239,7 @@ def _correct(
 
 
 def _part_of(correction: Correction, scanlines: range) -> Array:
-    """As one array, which takes a third of the tasks."""
+    """Some scanlines of the correction, stacked: an array for each field would need more tasks."""
     parts = [getattr(correction, name)[scanlines.start : scanlines.stop] for name in _CORRECTION]
     return np.stack(parts, -1, dtype=np.float32)
 

@@ -45,7 +45,7 @@ class Check:
 
 def check_day(tally: Tally, record: ReportRecord | None) -> list[Check]:
     counts, nan = tally.counts, math.nan
-    # A region needs neither all orbits nor all rows, and may be all plume.
+    # A run for a region lacks orbits and rows, and may show only a plume: those checks are skipped.
     whole = not counts["outside"]
     orbits = len({file.orbit for file in tally.files})
     empty_rows = 100 * float(np.mean(tally.rows[0] == 0))

@@ -95,7 +95,7 @@ def stripes(tally: Tally) -> Picture:
 
 
 def calibration(tally: Tally) -> list[Picture]:
-    """The files of one day share their calibration."""
+    """Pictures of the first file's calibration, which all files of a day share."""
     file = tally.files[0]
 
     def one(title: str, values: Floats | None, label: str) -> Picture:

@@ -40,7 +40,7 @@ class Difference:
 
     @property
     def certain(self) -> float:
-        """The part of it that noise cannot explain."""
+        """The part of the mean's size that noise cannot explain."""
         return max(abs(self.mean) - STANDARD_ERRORS * self.error, 0)
 
     @property

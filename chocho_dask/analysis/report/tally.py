@@ -177,7 +177,7 @@ def _about(dataset: netCDF4.Dataset, path: Path) -> dict[str, Any]:
 
 
 def _settings(text: str, path: Path) -> tuple[QualitySettings, BackgroundSettings]:
-    """Those that the file was made with. The defaults are the official ones."""
+    """The settings that a file was made with. An official file has none, and gets the defaults."""
     try:
         given = tomllib.loads(text)
         return (
@@ -199,7 +199,7 @@ class _TalliedPixels:
         self.qa = hundredths(reader.path, stored["qa"], self.raw("qa"))
         self.cloud = self.floats("cloud")
         self.flags = self.raw("flags") if "flags" in stored else None
-        if self.flags is not None and self.flags.dtype.kind == "f":  # As xarray leaves them.
+        if self.flags is not None and self.flags.dtype.kind == "f":  # xarray saves them as floats.
             self.flags = np.nan_to_num(self.flags, nan=2**32 - 1).astype(np.uint32)
         placed = (np.abs(self.latitude) <= 90) & (np.abs(self.longitude) <= 360)
         self.retrieved = np.isfinite(self.column) & placed & (self.qa <= 100)
@@ -303,7 +303,7 @@ def _add_cells(tally: Tally, block: _TalliedPixels) -> None:
 def _add_stripes(
     tally: Tally, block: _TalliedPixels, term: int, sector: tuple[float, float]
 ) -> None:
-    """In the sector the correction leaves no stripes by construction, so it is left out."""
+    """Add up each row's tropical pixels, except in the sector, which has no stripes by design."""
     used = block.good & (np.abs(block.latitude) <= TROPICS)
     used[used] = ~in_box(block.latitude[used], block.longitude[used], (-90, 90), sector)
     if not used.any():
@@ -320,7 +320,7 @@ def _add_stripes(
 def _refinement(
     block: _TalliedPixels, terms: tuple[str, ...], sector: BackgroundSettings, chunk: int
 ) -> RefinementSums:
-    """NO2 must be read with all other terms, at a high cost, so a large block gives a sample."""
+    """A block's sums. Reading NO2 means inflating all terms, so only its first lines give NO2."""
     no2 = np.full(block.good.shape, np.nan, np.float32)
     which = [index for index, name in enumerate(terms) if name.upper().startswith("NO2")]
     wanted = np.asarray(block.good.any(axis=1))

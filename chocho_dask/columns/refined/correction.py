@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Floats, Mask
+from chocho_dask.arrays import Array, Floats, Mask, SizedByArrays
 from chocho_dask.columns.refined.inputs import LAND, OTHER, SEA, RefiningInputs
 from chocho_dask.columns.refined.moments import project
 from chocho_dask.columns.refined.pacific import Pacific, fit_line
@@ -23,19 +23,15 @@ _OUTLIER = 5.0
 
 
 @dataclass(frozen=True)
-class Prediction:
-    """The little that is kept of each [scanline, row] pixel until all are at hand."""
+class Prediction(SizedByArrays):
+    """What `correct` needs of each [scanline, row] pixel, small enough to hold for an orbit."""
 
-    #: What `project` gives. Only its deviation from the neighbours' is noise.
+    #: The predicted noise, from `project`. It still holds the level that neighbours share.
     noise: Floats
     precision: Floats
     darkness: Floats
     kind: Array
     land: Array
-
-    def __sizeof__(self) -> int:
-        """Dask places tasks by the size of their inputs."""
-        return sum(array.nbytes for array in vars(self).values())
 
     @classmethod
     def of(cls, pixels: RefiningInputs, regression: Regression) -> "Prediction":
@@ -48,16 +44,13 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Correction:
-    """For each [scanline, row] pixel. The first two are in the unit of the slant column."""
+class Correction(SizedByArrays):
+    """What refining does to each [scanline, row] pixel's slant column, in mol/m2."""
 
     amount: Floats
     #: Of the slant column, once `amount` is subtracted.
     precision: Floats
     flags: Array
-
-    def __sizeof__(self) -> int:
-        return sum(array.nbytes for array in vars(self).values())
 
 
 def correct(prediction: Prediction, regression: Regression, pacific: Pacific | None) -> Correction:
@@ -100,7 +93,7 @@ def correct(prediction: Prediction, regression: Regression, pacific: Pacific | N
 
 
 def _coast(land: Array) -> Mask:
-    """Pixels beside one of the other surface. They hold some of both, so neither is like them."""
+    """Pixels where land meets sea. They hold some of both, so they resemble neither kind."""
     surface = np.pad((land == 0) + np.uint8(2) * (land == 1), 1)
     around = surface[1:-1, 1:-1] | surface[:-2, 1:-1] | surface[2:, 1:-1]
     return np.asarray(around | surface[1:-1, :-2] | surface[1:-1, 2:] == 3)
@@ -130,7 +123,7 @@ def _deviations(values: Floats, precision: Floats, chosen: Mask) -> tuple[Floats
 
 
 def _binned(values: Floats) -> Floats:
-    """[bin, scanline in it, row], filled up with zeros."""
+    """Reshape [scanline, row] to [bin, scanline in the bin, row], padding with zeros."""
     return np.pad(values, ((0, -len(values) % _BIN), (0, 0))).reshape(-1, _BIN, values.shape[1])
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Floats, Ints
+from chocho_dask.arrays import Array, Floats, Ints, SizedByArrays
 from chocho_dask.columns.quality import snow_or_ice
 from chocho_dask.compiled.jit import kernel
 from chocho_dask.settings.fit import is_glyoxal
@@ -25,16 +25,17 @@ _FOR_BRIGHTNESS = (
     "surface_pressure",
 )
 
+#: Terms that never predict noise; see `used_terms`.
 _FREE = re.compile(r"no2|^pukite|(?<![a-z])ring", re.IGNORECASE)
 
-#: Kinds of scene. Only the first two lose noise.
+#: Kinds of scene: clear sea, clear land, and all else, from which no noise is removed.
 SEA, LAND, OTHER = 0, 1, 2
-#: A pixel's last values describe the scene, and have none of the fit's noise.
+#: This many of a pixel's values, the last ones, describe the scene and hold no noise of the fit.
 DESCRIPTORS = 3
 
 #: A little above the limit of good pixels, so that those near it have neighbours on both sides.
 _MAX_CLOUD_FRACTION = 0.25
-#: Of a clear ocean under an overhead sun, in mol m-2 nm-1 sr-1 s-1.
+#: The radiance of a clear ocean under an overhead sun, in mol m-2 nm-1 sr-1 s-1.
 _OCEAN_RADIANCE = 3e-7
 #: Reflectances of a cloud, as the cloud fraction assumes it, and of a clear ocean with its air.
 _CLOUD, _CLEAR_OCEAN = 0.8, 0.13
@@ -44,8 +45,8 @@ _RAYLEIGH, _MULTIPLE = 0.23, 1.3
 
 
 @dataclass(frozen=True)
-class RefiningInputs:
-    """Some scanlines of one granule. But for `values`, all is [scanline, row], NaN if missing."""
+class RefiningInputs(SizedByArrays):
+    """A block of scanlines. All arrays except `values` are [scanline, row], NaN if missing."""
 
     #: [pixel, value] as in `value_names`, for the pixels of the kinds SEA and LAND in their order.
     values: Floats
@@ -60,12 +61,8 @@ class RefiningInputs:
 
     @property
     def places(self) -> Ints:
-        """Where each pixel of those kinds is in `values`."""
+        """The index into `values` of each pixel of the kinds SEA and LAND."""
         return np.asarray(np.cumsum(self.kind != OTHER).reshape(self.kind.shape) - 1)
-
-    def __sizeof__(self) -> int:
-        """Dask places tasks by the size of their inputs."""
-        return sum(array.nbytes for array in vars(self).values())
 
 
 def inputs(available: Container[object]) -> tuple[str, ...]:
@@ -76,8 +73,8 @@ def inputs(available: Container[object]) -> tuple[str, ...]:
 def used_terms(names: Sequence[str]) -> list[int]:
     """Glyoxal's place among the terms, and those of its predictors. Empty without glyoxal.
 
-    NO2 and the Ring effect are none. In towns and in smoke they change together with glyoxal, and a
-    part of the source would pass for noise.
+    NO2 and the Ring effect are not predictors: in towns and in smoke they change together with
+    glyoxal, so a part of the source would pass for noise.
     """
     glyoxal = [index for index, name in enumerate(names) if is_glyoxal(name)]
     free = [is_glyoxal(name) or _FREE.search(name) for name in names]
@@ -113,7 +110,7 @@ def take_pixels(values: Mapping[str, Array], names: Sequence[str]) -> RefiningIn
 
 @kernel
 def _pack(terms: Array, used: Array, others: Array, chosen: Array, packed: Array) -> None:
-    """From [scanline, term, row]. A term that was not fitted counts as 0, and predicts nothing."""
+    """Copy the chosen pixels of `terms` [scanline, term, row]. A term that was not fitted is 0."""
     pixel = 0
     for line in range(chosen.shape[0]):
         for row in range(chosen.shape[1]):
@@ -146,7 +143,7 @@ def _darkness(values: Mapping[str, Array]) -> Floats:
 
 
 def clear_reflectance(albedo: Floats, air: Floats, sun: Floats, view: Floats) -> Floats:
-    """Roughly, from the pressure in atmospheres and the cosines of the zenith angles."""
+    """A rough reflectance, from the pressure in atmospheres and the zenith angles' cosines."""
     # Half of the scattered light goes on forward.
     passed = np.exp(-_RAYLEIGH / 2 * air * (1 / sun + 1 / view))
     phase = 0.75 * (1 + (sun * view) ** 2 + (1 - sun**2) * (1 - view**2) / 2)

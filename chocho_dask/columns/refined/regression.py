@@ -9,7 +9,7 @@ from chocho_dask.columns.refined.inputs import DESCRIPTORS, SEA
 from chocho_dask.columns.refined.moments import Moments
 from chocho_dask.columns.refined.pacific import MIN_OCEAN, MIN_PACIFIC, Pacific
 
-#: With fewer than this, it is uncertain what really varies in a scene, and less is subtracted.
+#: A row with fewer pixels than this cannot tell which terms really vary, so less is subtracted.
 _TRUSTED = 40
 #: The ocean's covariances count as this many pixels in those of each kind of scene.
 _PRIOR = 20
@@ -21,7 +21,7 @@ _RIDGE = 1e-9
 class Regression:
     """Each array is [kind of scene, row, ...]."""
 
-    #: For each of a pixel's values. Glyoxal's own is 0.
+    #: One for each of a pixel's values. That of glyoxal itself is 0.
     coefficients: Floats
     #: The share of glyoxal's noise variance that they predict.
     explained: Floats
@@ -76,7 +76,7 @@ def _solve(ocean: Floats, pixels: Floats, own: Floats, count: Floats) -> tuple[F
         [np.zeros_like(of_terms[..., :1, :]), of_terms, -slopes[..., 1:] @ of_terms], axis=-2
     )[..., 0]
 
-    # Coefficients do better on the pixels that gave them than on others.
+    # Coefficients explain more in the pixels that they were fitted to than in new ones.
     explained = (covariance * weights).sum(axis=(-2, -1)) / ocean[:, 0, 0]
     explained = 1 - (1 - explained) * (pixels + terms) / (pixels - terms)
     explained *= 1 - DESCRIPTORS / (count + _PRIOR)

@@ -44,13 +44,13 @@ def pacific_values(pacific: Pacific) -> dict[str, Array]:
 
 
 def pacific_of(names: str, count: Array, products: Array, sums: Array) -> Pacific:
-    """From the attribute `NAMES` and the arrays of `TABLE`."""
+    """Rebuild the sums from the attribute `NAMES` and the arrays of `TABLE`."""
     brightness = BrightnessSums(sums[:_LINE_SUMS], sums[_LINE_SUMS:].reshape(2, 2, -1))
     return Pacific(tuple(names.split(", ")), count, products, brightness)
 
 
 def add_pacific_table(dataset: netCDF4.Dataset, pacific: Pacific) -> None:
-    """To a file that has the dimension of the rows."""
+    """Write the sums into an open file, which must already have the dimension of the rows."""
     values = pacific_values(pacific)
     sizes = {
         dimension: size
@@ -64,7 +64,7 @@ def add_pacific_table(dataset: netCDF4.Dataset, pacific: Pacific) -> None:
 
 
 def read_pacific(path: Path, rows: int) -> Pacific | None:
-    """None for an official file, or one of release 0.1.0."""
+    """The sums in an AUX_BGCHO_ file. Official files and those of release 0.1.0 have none."""
     with open_netcdf(path) as dataset:
         if NAMES not in dataset.ncattrs():
             return None
@@ -80,7 +80,7 @@ def read_pacific(path: Path, rows: int) -> Pacific | None:
 
 
 def _are_products(matrices: Array) -> bool:
-    """Sums of squares and products have no negative eigenvalue."""
+    """Whether these can be sums of squares and products, which have no negative eigenvalue."""
     scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
     scale = np.where(scale > 0, scale, 1)
     return bool(np.linalg.eigvalsh(matrices / scale[:, None] / scale[..., None]).min() > -1e-10)

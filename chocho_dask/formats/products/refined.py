@@ -37,7 +37,7 @@ SLANT = "glyoxal_slant_column_corrected"
 STANDARD = (COLUMN, f"{COLUMN}_precision", SLANT, FACTOR, f"{FACTOR}_precision")
 
 #: The global attribute of a copy, which names the release that made it.
-_MARK = "refined_by"
+_REFINED_BY = "refined_by"
 _CHUNK_SCANLINES = 128
 #: Room for the new variables of a full orbit, twice over.
 _ADDED_BYTES = 64 * 2**20
@@ -61,7 +61,10 @@ def refined_variables(standard: Mapping[str, Array], correction: Correction) -> 
 
 
 def term_names(attributes: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those of `fitted_slant_columns`. Official files list them only in its long name."""
+    """The terms' names, from the attributes of `fitted_slant_columns`.
+
+    Official files list them only in its long name.
+    """
     listed = attributes.get("term_names") or str(attributes.get("long_name", "")).partition(":")[2]
     names = listed.split(",") if isinstance(listed, str) else listed
     return tuple(str(name).strip() for name in names)
@@ -80,9 +83,9 @@ class Retrieval:
 
 def read_origin(path: Path) -> Retrieval:
     with open_netcdf(path) as dataset:
-        name, version, text, mark = (
+        name, version, text, refined_by = (
             str(getattr(dataset, x, ""))
-            for x in ("processor_name", "processor_version", "settings", _MARK)
+            for x in ("processor_name", "processor_version", "settings", _REFINED_BY)
         )
     try:
         given = tomllib.loads(text if name == "chocho-dask" else "")
@@ -90,7 +93,7 @@ def read_origin(path: Path) -> Retrieval:
     except ValueError as error:
         raise InputError(path, "its `settings` are damaged, or of a newer chocho-dask") from error
     fit = [given.get(section) for section in ("reference", "calibration", "fit", "heterogeneity")]
-    return Retrieval(repr((name, version, fit)), background, bool(mark))
+    return Retrieval(repr((name, version, fit)), background, bool(refined_by))
 
 
 def write_refined_copy(
@@ -107,7 +110,7 @@ def write_refined_copy(
             line = f"{product.iso_time(product.now(), True)} {command}"
             history = "\n".join(filter(None, [str(getattr(dataset, "history", "")), line]))
             dataset.setncattr("history", as_utf8(history).encode())
-            dataset.setncattr(_MARK, f"chocho-dask {__version__}")
+            dataset.setncattr(_REFINED_BY, f"chocho-dask {__version__}")
         with h5py.File(partial, "r+") as file:
             for name, location in new.items():
                 size = file[location].chunks[1]
