@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 MARGIN = 1.0
 #: A spectrum to be convolved should reach this far beyond the fit window, in nm.
 _WING = 1.0
-#: A smaller share of the slit's area is lost in the errors of its interpolation.
+#: Where less of the slit's area lies over data, interpolation errors would swamp a mean over it.
 _FAR_WING = 1e-6
 
 
@@ -67,7 +67,10 @@ def _missing_ends(spectrum: Spectrum, absorber: Absorber, window: tuple[float, f
 
 
 class CrossSections:
-    """Prepares what all rows share. `slits` are resampled, and needed unless all is convolved."""
+    """The absorbers' spectra, prepared once so that `at` can give them for any row's wavelengths.
+
+    `slits` must have been through `resample`. They may be None if every file is already convolved.
+    """
 
     def __init__(
         self,
@@ -81,7 +84,7 @@ class CrossSections:
         self._grid = uniform_grid(fit.window[0] - reach, fit.window[1] + reach)
         self._span = (self._grid[0], self._grid[-1])
         self._splines: dict[int, list[Spline]] = {}
-        #: By absorber, the ends of a cross-section that stops short and is convolved plainly.
+        #: The first and last wavelength of each file that stops short and has no I0 correction.
         self._ends: dict[int, tuple[float, float]] = {}
         self._to_convolve = [
             i for i, absorber in enumerate(fit.absorbers) if not absorber.convolved
@@ -131,9 +134,10 @@ class CrossSections:
         return result
 
     def _cut_short(self, index: int, held: Floats, slits: SlitTable, wavelength: Floats) -> Floats:
-        """As in QDOAS: the mean under the part of the slit that has data, and zero if none has.
+        """Convolve a cross-section that ends inside the window, as QDOAS does.
 
-        `held` is the convolution with the last values kept, which serves in the slit's far wing.
+        That is the mean under the part of the slit that has data, and zero if no part has. Where
+        only the slit's far wing has data, it is `held`: the convolution with the end values kept.
         """
         first, last = self._ends[index]
         share = np.clip(np.minimum(self._grid - first, last - self._grid) / STEP + 0.5, 0, 1)
@@ -168,7 +172,7 @@ class CrossSections:
         depth = part.values * column
         if np.abs(depth).mean() > 20 or depth.min() < -20:
             raise InputError(part.source, f"an i0_column of {column:g} would absorb all the light")
-        # Lines narrower than the grid saturate before they are averaged.
+        # Absorb on the file's own wavelengths: narrow lines saturate, which a mean would hide.
         absorbed = Spectrum(part.wavelength, -np.expm1(-depth), part.source)
         return self._light * regrid(absorbed, self._grid)
 

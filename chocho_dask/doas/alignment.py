@@ -6,6 +6,7 @@ from chocho_dask.arrays import Floats
 from chocho_dask.doas.atlas import LARGEST_SHIFT
 from chocho_dask.settings.fit import FitSettings
 from chocho_dask.spectroscopy.interpolation import Spline
+from chocho_dask.spectroscopy.spectrum import within
 
 _MOST_STEPS = 20
 _LARGEST_STEP = 0.15
@@ -22,9 +23,10 @@ def align(
 ) -> tuple[float, float]:
     """The shift and stretch to take from one row's `wavelength`, or NaN if none can be found.
 
-    `terms` [term, channel] are the fit's, at `wavelength`, and take up the absorption.
+    `terms` [term, channel] are the fit's cross-sections at `wavelength`. They explain the
+    absorption that the reference has and the irradiance lacks.
     """
-    inside = (wavelength >= fit.window[0]) & (wavelength <= fit.window[1])
+    inside = within(wavelength, fit.window)
     used = inside & np.isfinite(reference) & irradiance.supported(wavelength)
     unknowns = len(terms) + fit.polynomial_degree + 3
     result = (np.nan, np.nan)
@@ -49,7 +51,10 @@ def align(
 
 
 def _matches(measured: Floats, sunlight: Floats, residual: Floats, continuum: Floats) -> bool:
-    """A small residual is not enough: Ring and the offsets can mimic any solar lines."""
+    """Whether the aligned reference really shows the Sun's lines.
+
+    A small residual does not prove it, because Ring and the offsets can mimic any solar lines.
+    """
     earth, sun = (one - continuum @ (continuum.T @ one) for one in (measured, sunlight))
     alike = earth @ sun > _LEAST_CORRELATION * np.linalg.norm(earth) * np.linalg.norm(sun)
     return bool(alike and np.linalg.norm(residual) < _LARGEST_MISFIT * np.linalg.norm(sun))

@@ -27,7 +27,8 @@ from chocho_dask.spectroscopy.spectrum import Spectrum, excerpt, high_resolution
 #: Wavelengths may be wrong by this much, in nm.
 LARGEST_SHIFT = 0.5
 
-# Slits and convolved spectra are smooth enough for quintics through every fourth grid point.
+# Slits and convolved spectra are smooth, so they are kept at every fourth point of the fine grid
+# only, and interpolated through six such points.
 _STRIDE = 4
 _COARSE_STEP = _STRIDE * STEP
 _POINTS = 6
@@ -75,8 +76,8 @@ class Atlas:
         half = math.ceil(reach / _COARSE_STEP)
         #: Where the slit is wanted: pixel minus light wavelength.
         self.offset: Floats = np.arange(half, -half - 1, -1) * _COARSE_STEP
-        # Smoothing with the quintic's weights before thinning out gives the same sum as
-        # interpolating the slit on to the fine grid, so narrow lines are not lost.
+        # The atlas is smoothed with the interpolation's weights before it is thinned out. A
+        # convolution then equals one on the fine grid, so narrow lines are not lost.
         weights = lagrange_weights(np.arange(_STRIDE) / _STRIDE, _POINTS)[:, ::-1].T.ravel()[1:]
         beyond = half * _STRIDE + weights.size // 2
         steps = np.arange(-beyond, (segments.wavelength.shape[1] - 1) * _STRIDE + beyond + 1)
@@ -120,19 +121,19 @@ class Parameter(NamedTuple):
     lowest: float
     highest: float
     largest_step: float
-    #: The fit ends with a step below this. What then remains is far smaller still.
+    #: The fit has converged when a step is smaller than this.
     settled: float
     #: Whether a row's sub-windows share one value.
     common: bool = False
 
 
-#: The first two parameters. The slit's follow.
+#: Places in the vector of parameters: shift, squeeze, and the first of the slit's parameters.
 _SHIFT, _SQUEEZE, _SLIT = range(3)
 _WAVELENGTH = (
     Parameter(0.0, -LARGEST_SHIFT, LARGEST_SHIFT, 0.15, 3e-4),
     Parameter(0.0, -0.05, 0.05, 0.01, 1e-4),
 )
-#: Width, shape and skew. One sub-window has too few lines to tell the last two from the rest.
+#: Width, shape and skew. The sub-windows share shape and skew: one alone has too few lines.
 SUPER_GAUSSIAN = (
     Parameter(0.52, NARROWEST, 1.1, 0.12, 5e-4),
     Parameter(2.4, 1.2, 8.0, 0.6, 1e-2, common=True),
@@ -228,7 +229,7 @@ class _Problem:
             elif good[active].all():
                 return parameters, np.sqrt(misfit / np.where(active, count - unknowns, np.nan))
             else:
-                # A bad sub-window can unsettle the others through the slit that they share.
+                # Drop only the worst failures: through the shared slit, they can make others fail.
                 worst = misfit >= misfit[active & ~good].max() / 4
                 self.used[~good & worst] = False
         return self.start, np.full(len(self.start), np.nan)
@@ -238,7 +239,7 @@ class _Problem:
     ) -> tuple[Floats, Floats, Mask]:
         """Gauss-Newton steps. Returns the parameters, the residual and which windows settled."""
         windows, count = self.start.shape
-        # `spread` takes the row's unknowns to each window's free parameters.
+        # `spread` maps the row's unknowns to each sub-window's parameters. Some are shared.
         own = np.arange(windows)[:, None] * self.own
         index = np.unique((count * own + np.arange(count))[:, free], return_inverse=True)[1].ravel()
         spread = np.eye(index.max() + 1)[index].reshape(windows, free.sum(), -1)
@@ -249,7 +250,7 @@ class _Problem:
             jacobian, residual = columns[..., 1:], columns[..., 0]
             products = spread.mT @ (jacobian.mT @ columns)
             normal = np.sum(products[..., 1:] @ spread, axis=0)
-            # The tiny ridge holds the parameters of unused sub-windows still.
+            # A tiny diagonal keeps the equations solvable when a sub-window has no channels in use.
             normal.flat[:: len(normal) + 1] += 1e-12
             step[:, free] = spread @ np.linalg.solve(normal, products[..., 0].sum(axis=0))
             settled = np.all(np.abs(step) < self.settled, axis=1)

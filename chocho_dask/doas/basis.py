@@ -1,4 +1,4 @@
-"""What the calibration hands to the fit."""
+"""The calibrated reference and cross-sections, from which the fit's model is built."""
 
 from dataclasses import dataclass
 

@@ -32,7 +32,7 @@ from chocho_dask.spectroscopy.spectrum import (
 
 #: Wavelengths across the range at which a fitted slit is tabulated.
 _SLIT_NODES = 9
-#: The same for a stretched table, whose own shape changes with wavelength.
+#: A stretched slit table needs more of them, because its own shape changes with wavelength.
 _STRETCHED_NODES = 33
 
 
@@ -69,24 +69,24 @@ def calibrate(
     if slits is not None:
         require_rows(slits.source, len(slits.response), len(label))
         slits = convolution.resample(slits, settings.range)
-    model = _SolarModel(solar, slits, settings)
+    fitter = _RowFitter(solar, slits, settings)
     result = blank_calibration(len(label), settings)
     true = np.full(label.shape, np.nan)
-    nodes, offset = np.linspace(*settings.range, _SLIT_NODES), convolution.offset_grid(model.reach)
+    nodes, offset = np.linspace(*settings.range, _SLIT_NODES), convolution.offset_grid(fitter.reach)
     if settings.slit_stretch:
         nodes = np.linspace(*(span or settings.range), _STRETCHED_NODES)
     fits_slit = settings.slit_stretch or (slits is None and not settings.solar_convolved)
     response = np.full((len(label), nodes.size, offset.size), np.nan)
     for row in range(len(label)):
-        fit = model.fit(row, label[row], spectrum[row])
+        fit = fitter.fit(row, label[row], spectrum[row])
         if fit is None:
             continue
         result.wavelength[row] = fit.centre - fit.shift
         result.shift[row], result.squeeze[row], result.rms[row] = fit.shift, fit.squeeze, fit.rms
-        result.slit_fwhm[row] = model.widths(row, fit)
+        result.slit_fwhm[row] = fitter.widths(row, fit)
         true[row] = label[row] - _wavelength_error(fit, label[row], settings)
         if fits_slit:
-            response[row] = model.fitted_slits(row, fit, nodes, offset)
+            response[row] = fitter.fitted_slits(row, fit, nodes, offset)
     if fits_slit:
         response /= response.sum(axis=-1, keepdims=True)
         slits = SlitTable(np.tile(nodes, (len(label), 1)), offset, response, "the fitted slit")
@@ -125,8 +125,8 @@ def _require_channels(label: Floats, settings: CalibrationSettings) -> None:
         )
 
 
-class _SolarModel:
-    """The solar spectrum as each row should see it."""
+class _RowFitter:
+    """Fits one row at a time to the solar spectrum, as seen through that row's slit."""
 
     def __init__(
         self, solar: Spectrum, slits: SlitTable | None, settings: CalibrationSettings
@@ -206,7 +206,7 @@ class _SolarModel:
 
 
 def _peak(slits: SlitTable, row: int) -> float:
-    """The offset that a stretch leaves in place: as in QDOAS, the peak of the first function."""
+    """The offset about which a slit is stretched: as in QDOAS, the first function's peak."""
     return float(slits.offset[convolution.response_at(slits, row, np.zeros(1)).argmax()])
 
 
@@ -222,7 +222,7 @@ def _smooth(
 ) -> Floats:
     """A polynomial through the good sub-windows' values, held constant beyond those windows."""
     good = np.flatnonzero(np.isfinite(values))
-    # Each lost sub-window costs a degree, lest the polynomial swing across the gap.
+    # Lower the degree by one for each failed sub-window, so the polynomial cannot swing in the gap.
     degree = min(degree, max(degree - (values.size - good.size), 1), good.size - 1)
     start, end = settings.range
     limits = start + (end - start) / settings.windows * np.array([good[0], good[-1] + 1])

@@ -13,8 +13,8 @@ from chocho_dask.doas.kernel_data import (
     MARGIN,
     MEAN_RADIANCE,
     RMS,
-    SEGMENT,
     SHIFT,
+    STRETCH,
     FitArrays,
     origin,
     scratch_for,
@@ -33,9 +33,9 @@ class Window:
 
     #: The channels to read for all rows. They may reach beyond the detector's.
     channels: range
-    #: [row] where each row's knots start among those channels.
+    #: [row] the first of those channels that each row's spline passes through.
     first: Ints
-    #: [row, knot]
+    #: [row, knot] the wavelengths of the channels that the spline passes through.
     knots: Floats
     #: [row, channel read] true where the file has no wavelength.
     unlabelled: Ints
@@ -61,7 +61,7 @@ class Fit:
 
 
 def find_window(wavelength: Floats, model: FitModel) -> Window:
-    """Lay the model's window on a granule's wavelengths [row, channel]."""
+    """Find the channels that cover the fit window, from a granule's wavelengths [row, channel]."""
     channels = model.design.label.shape[1]
     numbers = np.arange(channels + 2 * MARGIN)
     flags, label = model.flags.copy(), model.design.label
@@ -86,7 +86,10 @@ def find_window(wavelength: Floats, model: FitModel) -> Window:
 
 
 def _are_parallel(knots: Floats, label: Floats) -> Mask:
-    """[row] The kernel pairs neighbouring channels with neighbouring knots, as on one detector."""
+    """[row] Whether the radiance and the reference have nearly the same, even wavelength steps.
+
+    The kernel relies on this: it evaluates neighbouring channels from neighbouring knots.
+    """
     step = (label[:, -1] - label[:, 0]) / (label.shape[1] - 1)
     steps = np.concatenate([np.diff(knots), np.diff(label)], axis=1)
     even = np.abs(steps - step[:, None]).max(axis=1) < _MAX_UNEVENNESS * step
@@ -129,21 +132,21 @@ def fit_block(
         None if noise is None else _plain(noise, np.int8).ravel(),
         _plain(window.first, np.int64),
         _grids((window.knots - origin(model.design)).tobytes(), len(window.knots)),
-        model.tables,
+        model.packed,
         model.options,
-        scratch_for(model.tables),
+        scratch_for(model.packed),
         out,
     )
-    rms, shift, stretch, mean = (out.scalars[..., i] for i in (RMS, SHIFT, SEGMENT, MEAN_RADIANCE))
+    rms, shift, stretch, mean = (out.scalars[..., i] for i in (RMS, SHIFT, STRETCH, MEAN_RADIANCE))
     return Fit(out.flags, out.columns, out.precision, rms, shift, stretch, out.residual, mean)
 
 
 @functools.lru_cache(maxsize=2)
 def _grids(knots: bytes, rows: int) -> Floats:
-    """A granule's blocks share these, which are too large to keep for each granule of a day."""
+    """The factorised splines of one granule. They are large, so only the latest two are cached."""
     return spline.factorise(np.frombuffer(knots).reshape(rows, -1))
 
 
 def _plain(array: Array, dtype: type[np.generic]) -> Array:
-    """Numba compiles anew for a read-only or strided array, as Dask may deliver one."""
+    """Copy a read-only or strided array, for which numba would compile the kernel once more."""
     return np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"])

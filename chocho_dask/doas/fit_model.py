@@ -10,17 +10,18 @@ import numpy as np
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.compiled.lanes import WIDTH
 from chocho_dask.doas.basis import Basis, Calibration, Term
-from chocho_dask.doas.kernel_data import BATCH, Design, Options, Tables, round_up, tables_for
+from chocho_dask.doas.kernel_data import BATCH, Design, Options, PackedDesign, pack, round_up
 from chocho_dask.flags import Flag
 from chocho_dask.settings.fit import FitSettings
 from chocho_dask.spectroscopy.interpolation import Spline
+from chocho_dask.spectroscopy.spectrum import within
 
 HETEROGENEITY_TERMS = (
     Term("common residual"),
     Term("scene_heterogeneity1"),
     Term("scene_heterogeneity2"),
 )
-#: A term of which the earlier ones explain all but this share is left out of a row's fit.
+#: A term is left out of a row's fit if less than this share of it differs from earlier terms.
 _DEPENDENT = 1e-9
 
 
@@ -39,11 +40,11 @@ class FitModel:
         return [term.name for term in self.terms].index(name)
 
     @cached_property
-    def tables(self) -> Tables:
-        return tables_for(self.design, self.options)
+    def packed(self) -> PackedDesign:
+        return pack(self.design, self.options)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Each process makes its own `tables`, which are aligned in its memory."""
+        """Leave `packed` out of a pickle: unpickling would lose its alignment in memory."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
@@ -77,7 +78,7 @@ def with_heterogeneity(basis: Basis, spectra: Floats | None) -> Basis:
 
 def build_model(basis: Basis, settings: FitSettings) -> FitModel:
     """Factorise every row. One with too few usable channels is flagged instead."""
-    inside = (basis.wavelength >= settings.window[0]) & (basis.wavelength <= settings.window[1])
+    inside = within(basis.wavelength, settings.window)
     first = inside.argmax(axis=1)
     span = np.where(inside.any(axis=1), inside.shape[1] - inside[:, ::-1].argmax(axis=1) - first, 0)
     channels = round_up(max(int(span.max()), 1), WIDTH)

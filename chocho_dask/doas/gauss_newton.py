@@ -6,7 +6,7 @@ inverting it costs no accuracy, however ill-conditioned the cross-sections are.
 
 Here y is the optical depth, s and t are its derivatives by shift and by stretch, and r is the
 residual. Two letters are a weighted scalar product, so `rs` is the sum of weight * r * s over the
-channels. `plain` says that every channel is in with weight 1, so that G of `gram` is the identity.
+channels. `plain` says that every channel is in with weight 1, so that G is the identity.
 """
 
 import math
@@ -131,7 +131,7 @@ def invert_weighted(algebra: Floats, basis: Floats, used: int, work: Floats) -> 
     return True
 
 
-#: The furthest that shift and stretch may move a channel, and that their first guess may.
+#: How many channels shift and stretch may move the spectrum: in the end, and in the first guess.
 _REACH, _GUESS_REACH = 3.0, 0.5
 _MAX_PASSES = 30
 #: Converged: the next step gains less than this share of the sum of squares. That step is still
@@ -140,37 +140,37 @@ _TOLERANCE = 1e-3
 
 
 @inlined
-def guess(table: Floats, grid: Floats, work: Floats, count: int) -> tuple[float, float, float]:
+def guess(design: Floats, grid: Floats, work: Floats, count: int) -> tuple[float, float, float]:
     """1 over the mean of the `count` fitted channels, and the shift and stretch to first order.
 
-    These two are linear terms made of the reference's derivative (Beirle et al., 2013). From
-    there, one step of the iteration is mostly enough.
+    Shift and stretch are estimated as linear terms, from the reference's derivative (Beirle et
+    al., 2013). From there, one step of the iteration is mostly enough.
     """
     values = shift = stretch = zeros(work)
-    for i in range(0, table.shape[1], WIDTH):
+    for i in range(0, design.shape[1], WIDTH):
         values = values + if_positive(load(work, WEIGHT, i), load(work, VALUE, i + MARGIN), 0.0)
     scale = count / total(values)
-    _move(table, grid, work, 0.0, 0.0)
-    for i in range(0, table.shape[1], WIDTH):
+    _move(design, grid, work, 0.0, 0.0)
+    for i in range(0, design.shape[1], WIDTH):
         # Half of the optical depth, to second order.
-        reference, value = load(table, REFERENCE, i), load(work, DEPTH, i) * scale
+        reference, value = load(design, REFERENCE, i), load(work, DEPTH, i) * scale
         y = (reference - value) / (reference + value)
-        shift = shift + y * load(table, GUESS_SHIFT, i)
-        stretch = stretch + y * load(table, GUESS_STRETCH, i)
-    if _is_within(table, grid, 2 * total(shift), 2 * total(stretch), _GUESS_REACH):
+        shift = shift + y * load(design, GUESS_SHIFT, i)
+        stretch = stretch + y * load(design, GUESS_STRETCH, i)
+    if _is_within(design, grid, 2 * total(shift), 2 * total(stretch), _GUESS_REACH):
         return scale, 2 * total(shift), 2 * total(stretch)
     return scale, 0.0, 0.0
 
 
 @inlined
-def _is_within(table: Floats, grid: Floats, shift: float, stretch: float, channels: float) -> bool:
-    edge = max(abs(table[DISTANCE, 0]), abs(table[DISTANCE, -1]))
+def _is_within(design: Floats, grid: Floats, shift: float, stretch: float, channels: float) -> bool:
+    edge = max(abs(design[DISTANCE, 0]), abs(design[DISTANCE, -1]))
     return bool(abs(shift) + abs(stretch) * edge <= channels * grid[spline.STEP, MARGIN])
 
 
 @inlined
 def converge(
-    table: Floats,
+    design: Floats,
     grid: Floats,
     work: Floats,
     algebra: Floats,
@@ -187,9 +187,9 @@ def converge(
     """
     best, step_shift, step_stretch, squares, peak = math.inf, shift, stretch, 0.0, 0.0
     for _ in range(_MAX_PASSES):
-        ss, st, tt = _sample(table, grid, work, scale, shift, stretch)
-        _project(table, work, algebra, plain)
-        squares, peak, rr, rs, rt = find_residual(table, work, algebra)
+        ss, st, tt = _sample(design, grid, work, scale, shift, stretch)
+        _project(design, work, algebra, plain)
+        squares, peak, rr, rs, rt = find_residual(design, work, algebra)
         if not rr <= best + ROUNDING:  # Overshot, as a large spike can make it: go half back.
             step_shift, step_stretch = step_shift / 2, step_stretch / 2
             shift, stretch = shift - step_shift, stretch - step_stretch
@@ -208,13 +208,13 @@ def converge(
         step_shift = (st * rt - tt * rs) / determinant
         step_stretch = (st * rs - ss * rt) / determinant
         shift, stretch = shift + step_shift, stretch + step_stretch
-        if not (determinant > 0 and _is_within(table, grid, shift, stretch, _REACH)):
+        if not (determinant > 0 and _is_within(design, grid, shift, stretch, _REACH)):
             break
         gain = -(rs * step_shift + rt * step_stretch)
         if gain <= _TOLERANCE * rr + ROUNDING:
             # Take the last step to first order, in the depth and in its coefficients.
-            for i in range(0, table.shape[1], WIDTH):
-                move = load(table, DISTANCE, i) * step_stretch + step_shift
+            for i in range(0, design.shape[1], WIDTH):
+                move = load(design, DISTANCE, i) * step_stretch + step_shift
                 store(work, DEPTH, i, load(work, DEPTH, i) + load(work, BY_SHIFT, i) * move)
             add(algebra, SOLVED, SOLVED + 1, step_shift)
             add(algebra, SOLVED, SOLVED + 2, step_stretch)
@@ -223,20 +223,21 @@ def converge(
 
 
 @inlined
-def _move(table: Floats, grid: Floats, work: Floats, shift: float, stretch: float) -> None:
+def _move(design: Floats, grid: Floats, work: Floats, shift: float, stretch: float) -> None:
     """Put the shifted spectrum in row DEPTH and its derivative in BY_SHIFT.
 
-    In a loop of its own, the processor overlaps more of the waiting than it would in its callers'.
+    This is a separate loop for speed: in a short loop the processor overlaps more memory reads.
     """
-    for i in range(0, table.shape[1], WIDTH):
-        # Find the nearest knots from the channel in the middle. Unsigned indices need no test.
+    for i in range(0, design.shape[1], WIDTH):
+        # The middle channel of the eight picks their knots. Unsigned indices spare numba's test for
+        # negative ones.
         middle, knot = np.uint64(i + WIDTH // 2), np.uint64(i + WIDTH // 2 + MARGIN)
-        away = table[LABEL, middle] - grid[spline.KNOT, knot] - np.float32(shift)
-        away -= np.float32(stretch) * table[DISTANCE, middle]
+        away = design[LABEL, middle] - grid[spline.KNOT, knot] - np.float32(shift)
+        away -= np.float32(stretch) * design[DISTANCE, middle]
         steps = int(away * grid[spline.INVERSE_STEP, knot] + np.float32(MARGIN + 0.5))
         first = i + min(max(steps, 1), 2 * MARGIN - 1)
-        apart = load(table, LABEL, i) - load(grid, spline.KNOT, first)
-        apart = apart - (load(table, DISTANCE, i) * stretch + shift)
+        apart = load(design, LABEL, i) - load(grid, spline.KNOT, first)
+        apart = apart - (load(design, DISTANCE, i) * stretch + shift)
         value, derivative = spline.evaluate(work, first, apart)
         store(work, DEPTH, i, value)
         store(work, BY_SHIFT, i, derivative)
@@ -244,19 +245,20 @@ def _move(table: Floats, grid: Floats, work: Floats, shift: float, stretch: floa
 
 @inlined
 def _sample(
-    table: Floats, grid: Floats, work: Floats, scale: float, shift: float, stretch: float
+    design: Floats, grid: Floats, work: Floats, scale: float, shift: float, stretch: float
 ) -> tuple[float, float, float]:
     """Fill in the optical depth and its derivatives, and return the products of these."""
-    _move(table, grid, work, shift, stretch)
-    for i in range(0, table.shape[1], WIDTH):
+    _move(design, grid, work, shift, stretch)
+    for i in range(0, design.shape[1], WIDTH):
         value = load(work, DEPTH, i)
         store(work, DEPTH, i, log(value * scale))
         store(work, BY_SHIFT, i, load(work, BY_SHIFT, i) / value)
     ss = st = tt = zeros(work)
-    for i in range(0, table.shape[1], WIDTH):
-        distance, weight = load(table, DISTANCE, i), load(work, WEIGHT, i)
-        # A spline that dips below zero in a fitted channel spoils the sums, and so the fit.
-        y = if_positive(weight, load(table, LOG_REFERENCE, i) - load(work, DEPTH, i), 0.0)
+    for i in range(0, design.shape[1], WIDTH):
+        distance, weight = load(design, DISTANCE, i), load(work, WEIGHT, i)
+        # Where the spline dips below zero, the logarithm is NaN. That fails the fit only if the
+        # channel has weight.
+        y = if_positive(weight, load(design, LOG_REFERENCE, i) - load(work, DEPTH, i), 0.0)
         s = if_positive(weight, load(work, BY_SHIFT, i), 0.0)
         ws = s * weight
         wt = ws * distance
@@ -270,19 +272,19 @@ def _sample(
 
 
 @inlined
-def _project(table: Floats, work: Floats, algebra: Floats, plain: bool) -> None:
+def _project(design: Floats, work: Floats, algebra: Floats, plain: bool) -> None:
     """Project the three weighted vectors on the basis, nine sums at a time in registers."""
-    for m in range(0, len(table) - BASIS, BATCH):
+    for m in range(0, len(design) - BASIS, BATCH):
         y0 = y1 = y2 = s0 = s1 = s2 = t0 = t1 = t2 = zeros(work)
-        for i in range(0, table.shape[1], WIDTH):
+        for i in range(0, design.shape[1], WIDTH):
             y = load(work, WEIGHTED_DEPTH, i)
             s = load(work, WEIGHTED_SHIFT, i)
             t = load(work, WEIGHTED_STRETCH, i)
-            q = load(table, BASIS + m, i)
+            q = load(design, BASIS + m, i)
             y0, s0, t0 = y0 + q * y, s0 + q * s, t0 + q * t
-            q = load(table, BASIS + m + 1, i)
+            q = load(design, BASIS + m + 1, i)
             y1, s1, t1 = y1 + q * y, s1 + q * s, t1 + q * t
-            q = load(table, BASIS + m + 2, i)
+            q = load(design, BASIS + m + 2, i)
             y2, s2, t2 = y2 + q * y, s2 + q * s, t2 + q * t
         a, b, c = np.uint64(m), np.uint64(m + 1), np.uint64(m + 2)
         algebra[0, a], algebra[0, b], algebra[0, c] = total(y0), total(y1), total(y2)
@@ -298,24 +300,25 @@ def _project(table: Floats, work: Floats, algebra: Floats, plain: bool) -> None:
 
 @inlined
 def find_residual(
-    table: Floats, work: Floats, algebra: Floats
+    design: Floats, work: Floats, algebra: Floats
 ) -> tuple[float, float, float, float, float]:
     """The residual of the fitted channels: its sum of squares, its largest square, rr, rs, rt.
 
-    Taking the explained part from the depth's own products would lose these in float32's rounding.
+    The residual is formed channel by channel. Subtracting sums of squares would be quicker, but the
+    small difference would drown in float32's rounding.
     """
-    vectors = len(table) - BASIS
+    vectors = len(design) - BASIS
     for m in range(0, vectors, WIDTH):
         store(work, COEFFICIENT, m, load(algebra, SOLVED, m))
     for m in range(0, vectors, BATCH):
         a, b, c = work[COEFFICIENT, m], work[COEFFICIENT, m + 1], work[COEFFICIENT, m + 2]
         source = RESIDUAL if m else DEPTH
-        for i in range(0, table.shape[1], WIDTH):
-            rest = load(work, source, i) - load(table, BASIS + m, i) * a
-            rest = rest - load(table, BASIS + m + 1, i) * b
-            store(work, RESIDUAL, i, rest - load(table, BASIS + m + 2, i) * c)
+        for i in range(0, design.shape[1], WIDTH):
+            rest = load(work, source, i) - load(design, BASIS + m, i) * a
+            rest = rest - load(design, BASIS + m + 1, i) * b
+            store(work, RESIDUAL, i, rest - load(design, BASIS + m + 2, i) * c)
     squares = peak = rr = rs = rt = zeros(work)
-    for i in range(0, table.shape[1], WIDTH):
+    for i in range(0, design.shape[1], WIDTH):
         weight = load(work, WEIGHT, i)
         r = if_positive(weight, load(work, RESIDUAL, i), 0.0)
         square = r * r

@@ -42,7 +42,7 @@ class ResidualSums(Sums):
     count: Ints
     #: [row, kind, window channel]
     residual: Floats
-    #: The column of the absorber that the terms are to protect.
+    #: The slant column of the target absorber, which is glyoxal if that is fitted.
     column: Floats
 
 
@@ -84,8 +84,10 @@ def derive_terms(
     count = np.where(sums.count >= min_spectra, sums.count, np.nan)
     terms, column = np.nan_to_num(sums.residual) / count[..., None], sums.column / count
     design = model.design
-    terms -= terms @ design.basis.mT @ design.basis  # Only the fit's rounding.
-    # The fit reads the target off this vector, which is parallel to what only the target explains.
+    # Residuals are orthogonal to the fitted terms, but for float32's rounding, which goes here.
+    terms -= terms @ design.basis.mT @ design.basis
+    # The target's column is `reader` times the optical depth. So `per_column` is the part of its
+    # cross-section that no other term can explain.
     reader = np.einsum(
         "rv,rvc->rc", design.solver[:, target, : design.basis.shape[1]], design.basis
     )

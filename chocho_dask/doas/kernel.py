@@ -46,14 +46,14 @@ from chocho_dask.doas.kernel_data import (
     RMS,
     ROUNDING,
     SECOND,
-    SEGMENT,
     SHIFT,
     SOLVED,
+    STRETCH,
     VALUE,
     WEIGHT,
     FitArrays,
     Options,
-    Tables,
+    PackedDesign,
 )
 from chocho_dask.flags import ERROR_BITS, Flag
 
@@ -76,7 +76,7 @@ def fit_spectra(
     noise: Ints | None,
     first: Ints,
     grids: Floats,
-    tables: Tables,
+    packed: PackedDesign,
     options: Options,
     scratch: tuple[Floats, Floats, Floats],
     out: FitArrays,
@@ -91,21 +91,21 @@ def fit_spectra(
     (scanlines, rows), knots, weighted = out.flags.shape, grids.shape[2], noise is not None
     length = radiance.size // max(out.flags.size, 1)
     for row in range(rows):
-        table, grid, basis = tables.table[row], grids[row], tables.basis[row]
-        rank, channels = tables.rank[row], tables.channels[row]
+        design, grid, basis = packed.design[row], grids[row], packed.basis[row]
+        rank, channels = packed.rank[row], packed.channels[row]
         needed = max(math.ceil(options.min_channel_share * channels), rank + 3)
         for scanline in range(scanlines):
             if out.flags[scanline, row] & ERROR_BITS:
                 continue
             start = (scanline * rows + row) * length + first[row]
             bad = _take_spectrum(radiance, quality, start, knots, rows * length, work)
-            for i in range(0, table.shape[1], WIDTH):
-                store(work, WEIGHT, i, load(table, FITTED, i))
+            for i in range(0, design.shape[1], WIDTH):
+                store(work, WEIGHT, i, load(design, FITTED, i))
             count = channels
             if noise is not None:
-                count -= _weigh(noise, start + MARGIN, table.shape[1], work)
+                count -= _weigh(noise, start + MARGIN, design.shape[1], work)
             if 0 < bad <= knots - 2:
-                lost, first_bad, last_bad = _close_gaps(table, grid, work)
+                lost, first_bad, last_bad = _close_gaps(design, grid, work)
                 spline.fill_gaps(grid, work, first_bad, last_bad, room)
                 count -= lost
             plain = not weighted and count == channels
@@ -113,7 +113,7 @@ def fit_spectra(
             if usable and not plain:
                 gauss_newton.reset(algebra)
                 if noise is None:
-                    usable = _remove_gaps(table, basis, work, algebra)
+                    usable = _remove_gaps(design, basis, work, algebra)
                 else:
                     usable = gauss_newton.invert_weighted(algebra, basis, rank, work)
             if not usable:
@@ -122,18 +122,18 @@ def fit_spectra(
             spline.solve(grid, work)
 
             flags, fits = _GAPS if count < channels else 0, 1
-            scale, shift, stretch = gauss_newton.guess(table, grid, work, count)
+            scale, shift, stretch = gauss_newton.guess(design, grid, work, count)
             while True:
                 converged, shift, stretch, squares, peak, gain = gauss_newton.converge(
-                    table, grid, work, algebra, options, plain, scale, shift, stretch
+                    design, grid, work, algebra, options, plain, scale, shift, stretch
                 )
-                # The last step moved no channel by more than the root of its gain. So the
-                # residual after it is needed only where a spike is possible.
+                # The last step changed no channel's residual by more than sqrt(gain). So the
+                # residual is computed again only if that could make a channel a spike.
                 squares -= gain
                 share = options.spike_tolerance**2 / count
                 unsure = weighted or (math.sqrt(peak) + math.sqrt(gain)) ** 2 > share * squares
                 if unsure or out.residual.size:
-                    found = gauss_newton.find_residual(table, work, algebra)
+                    found = gauss_newton.find_residual(design, work, algebra)
                     squares, peak = found[0] if unsure else squares, found[1]
                 limit = share * max(squares, ROUNDING)
                 if fits >= options.max_fits or not peak > limit:
@@ -154,9 +154,9 @@ def fit_spectra(
                 continue
             out.flags[scanline, row] |= flags
             out.scalars[scanline, row, RMS] = math.sqrt(squares / count)
-            out.scalars[scanline, row, SHIFT], out.scalars[scanline, row, SEGMENT] = shift, stretch
+            out.scalars[scanline, row, SHIFT], out.scalars[scanline, row, STRETCH] = shift, stretch
             out.scalars[scanline, row, MEAN_RADIANCE] = 1 / scale
-            _find_columns(tables.solver[row], plain, algebra)
+            _find_columns(packed.solver[row], plain, algebra)
             # With stated noise, equation A-1 gives the errors. Without, A-3 scales them.
             sigma = 1.0 if weighted else math.sqrt(squares / freedom)
             for term in range(out.columns.shape[2]):
@@ -174,7 +174,7 @@ def _take_spectrum(
     bad = zeros(work)
     for j in range(0, knots, WIDTH):
         value = read(radiance, start + j)
-        # NaN fails the first of the three tests.
+        # A value is bad unless it is positive (NaN is not), below the fill value and unflagged.
         fault = if_positive(value, if_positive(value - _LARGEST, value, 0.0), 1.0)
         fault = if_positive(fault + read(quality, start + j), zeros(work) + 1.0, 0.0)
         store(work, VALUE, j, value)
@@ -200,25 +200,25 @@ def _weigh(noise: Ints, start: int, channels: int, work: Floats) -> int:
 
 
 @inlined
-def _close_gaps(table: Floats, grid: Floats, work: Floats) -> tuple[int, int, int]:
-    """Take the channels at bad knots out of the fit. Their number, the first and the last knot."""
+def _close_gaps(design: Floats, grid: Floats, work: Floats) -> tuple[int, int, int]:
+    """Take the channels at bad knots out of the fit. Returns how many, and the bad knots' range."""
     lost, first, last = 0, grid.shape[1], 0
     for j in range(grid.shape[1]):
         if work[BAD, j]:
             first, last = min(first, j), j
             reach = _GAP_REACH * grid[spline.STEP, j]
-            for i in range(max(j - MARGIN - 2, 0), min(j - MARGIN + 3, table.shape[1])):
-                if work[WEIGHT, i] and abs(table[LABEL, i] - grid[spline.KNOT, j]) < reach:
+            for i in range(max(j - MARGIN - 2, 0), min(j - MARGIN + 3, design.shape[1])):
+                if work[WEIGHT, i] and abs(design[LABEL, i] - grid[spline.KNOT, j]) < reach:
                     work[WEIGHT, i] = 0.0
                     lost += 1
     return lost, first, last
 
 
 @inlined
-def _remove_gaps(table: Floats, basis: Floats, work: Floats, algebra: Floats) -> bool:
+def _remove_gaps(design: Floats, basis: Floats, work: Floats, algebra: Floats) -> bool:
     """Take the channels without weight out of G^-1. False if the fit needs one of them."""
-    for i in range(table.shape[1]):
-        if table[FITTED, i] > work[WEIGHT, i] and not gauss_newton.remove_channel(
+    for i in range(design.shape[1]):
+        if design[FITTED, i] > work[WEIGHT, i] and not gauss_newton.remove_channel(
             algebra, basis, i, 1.0
         ):
             return False
@@ -227,7 +227,10 @@ def _remove_gaps(table: Floats, basis: Floats, work: Floats, algebra: Floats) ->
 
 @inlined
 def _remove_spikes(basis: Floats, limit: float, work: Floats, algebra: Floats) -> tuple[bool, int]:
-    """Take out the channels whose squared residual exceeds the limit: if one can, and how many."""
+    """Take out the channels whose squared residual exceeds the limit.
+
+    Returns whether the remaining channels still determine the fit, and how many were taken out.
+    """
     lost = 0
     for i in range(basis.shape[1]):
         if work[WEIGHT, i] and work[RESIDUAL, i] * work[RESIDUAL, i] > limit:

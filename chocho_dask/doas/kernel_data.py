@@ -13,15 +13,15 @@ from chocho_dask.compiled.lanes import WIDTH, aligned
 
 #: Knots on either side of the window. A natural spline forgets its ends by a factor 3.7 per knot.
 MARGIN = 12
-#: The basis is padded with zeros to a multiple of this, the vectors that are projected at once.
+#: The kernel projects on this many vectors of Q at once, so Q is padded to a multiple of it.
 BATCH = 3
 #: Columns of the kernel's `scalars`.
-RMS, SHIFT, SEGMENT, MEAN_RADIANCE = range(4)
+RMS, SHIFT, STRETCH, MEAN_RADIANCE = range(4)
 #: Sums of squares below this are rounding, in a spectrum without noise.
 ROUNDING = 1e-10
 
-# Rows of a `table` [channel], which is one row of the design in float32. The two guesses, times
-# the optical depth, give the shift and stretch to first order. The vectors of Q come last.
+# Rows of `design` [channel], which holds one detector row's `Design` in float32. The two guesses,
+# times the optical depth, give the shift and stretch to first order. The vectors of Q come last.
 LABEL, DISTANCE, REFERENCE, LOG_REFERENCE, FITTED, GUESS_SHIFT, GUESS_STRETCH, BASIS = range(8)
 
 # Rows of `work`, in float32. First come [knot] 1 for a bad knot, and the spectrum's spline.
@@ -33,7 +33,7 @@ WEIGHT, DEPTH, BY_SHIFT, WEIGHTED_DEPTH, WEIGHTED_SHIFT, WEIGHTED_STRETCH = rang
 RESIDUAL, COEFFICIENT = 12, 13
 
 # Rows of `algebra` [vector], in float64. Three each hold Q^T W times the depth and its two
-# derivatives, and G^-1 of `gram` times those. Two are for passing results. G^-1 comes last.
+# derivatives, and G^-1 times those (see `gauss_newton`). Two hold interim results. G^-1 comes last.
 PROJECTED, SOLVED, FIRST, SECOND, INVERSE = 0, 3, 6, 7, 8
 
 
@@ -52,7 +52,7 @@ class Design(NamedTuple):
     solver: Floats
     #: [row] number of vectors in Q.
     rank: Ints
-    #: [row, 2, channel] what the linear terms leave of the reference's small shift and stretch.
+    #: [row, 2, channel] the residuals that a small shift and a small stretch would cause.
     shift_shapes: Floats
 
 
@@ -64,11 +64,11 @@ class Options(NamedTuple):
     min_channel_share: float
 
 
-class Tables(NamedTuple):
+class PackedDesign(NamedTuple):
     """The `Design` as the kernel reads it."""
 
     #: [row, quantity, channel]
-    table: Floats
+    design: Floats
     #: Q in float64, for the spectra that lack channels or have weights.
     basis: Floats
     #: [row, vector, term] the solver, and after its last vector the errors for a variance of 1.
@@ -94,36 +94,36 @@ def origin(design: Design) -> Floats:
     return np.asarray(design.label.mean(axis=1, keepdims=True).round())
 
 
-def tables_for(design: Design, options: Options) -> Tables:
+def pack(design: Design, options: Options) -> PackedDesign:
     rows, vectors, channels = design.basis.shape
-    table = aligned(np.empty((rows, BASIS + vectors, channels), np.float32))
-    table[:, LABEL], table[:, DISTANCE] = design.label - origin(design), design.distance
-    # The polynomial takes up any factor. With both spectra near 1, their logarithms round least.
+    single = aligned(np.empty((rows, BASIS + vectors, channels), np.float32))
+    single[:, LABEL], single[:, DISTANCE] = design.label - origin(design), design.distance
+    # Scale the reference to about 1, where its logarithm rounds least. The polynomial undoes this.
     count = design.fitted.sum(axis=1, keepdims=True).clip(1)
     mean = design.log_reference.sum(axis=1, keepdims=True) / count
-    table[:, LOG_REFERENCE] = (design.log_reference - mean) * design.fitted
-    table[:, REFERENCE] = np.exp(table[:, LOG_REFERENCE])
-    table[:, FITTED], table[:, BASIS:] = design.fitted, design.basis
+    single[:, LOG_REFERENCE] = (design.log_reference - mean) * design.fitted
+    single[:, REFERENCE] = np.exp(single[:, LOG_REFERENCE])
+    single[:, FITTED], single[:, BASIS:] = design.fitted, design.basis
     free = design.shift_shapes * np.array([options.shift, options.stretch])[:, None]
-    table[:, GUESS_SHIFT:BASIS] = -np.linalg.pinv(free @ free.mT, hermitian=True) @ free
+    single[:, GUESS_SHIFT:BASIS] = -np.linalg.pinv(free @ free.mT, hermitian=True) @ free
 
     terms = design.solver.shape[1]
     solver = aligned(np.zeros((rows, vectors + 1, round_up(terms, WIDTH))))
     solver[:, :vectors, :terms] = design.solver[..., :vectors].mT
     solver[:, vectors] = np.linalg.norm(solver, axis=1)
     counts = np.array([design.rank, design.fitted.sum(axis=1)], np.int64)
-    return Tables(table, aligned(design.basis), solver, *counts)
+    return PackedDesign(single, aligned(design.basis), solver, *counts)
 
 
-def scratch_for(tables: Tables) -> tuple[Floats, Floats, Floats]:
+def scratch_for(packed: PackedDesign) -> tuple[Floats, Floats, Floats]:
     """The kernel's only memory: `work`, `algebra`, and room for filling gaps.
 
     Each row of `work` ends in zeros, which the spline reads as its neighbours beyond both ends.
     """
-    _, vectors, channels = tables.basis.shape
+    _, vectors, channels = packed.basis.shape
     knots, length = channels + 2 * MARGIN, round_up(vectors, WIDTH)
     work = np.zeros((COEFFICIENT + 1, max(knots, length) + WIDTH), np.float32)
-    algebra = np.zeros((INVERSE + vectors, max(length, tables.solver.shape[2])))
+    algebra = np.zeros((INVERSE + vectors, max(length, packed.solver.shape[2])))
     return aligned(work), aligned(algebra), np.zeros((4, knots))
 
 

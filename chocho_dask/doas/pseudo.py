@@ -1,4 +1,4 @@
-"""Terms that are no absorbers: intensity offsets, the change of slit width, and Pukite's."""
+"""Pseudo cross-sections: intensity offsets, the change of slit width, and Pukite's NO2 terms."""
 
 import numpy as np
 
@@ -7,13 +7,14 @@ from chocho_dask.doas.alignment import linear_design
 from chocho_dask.doas.basis import Term
 from chocho_dask.settings.fit import FitSettings
 from chocho_dask.spectroscopy.interpolation import Spline
+from chocho_dask.spectroscopy.spectrum import within
 
 PUKITE_TERMS = (
     Term("Pukite_wavelength", "mol m-2 nm-1", 1 / MOLECULES_PER_MOLE),
     Term("Pukite_absorption", "mol2 m-4", 1 / MOLECULES_PER_MOLE**2),
 )
 
-#: The widening, in nm, by which resol is differenced. It is QDOAS's.
+#: The term resol is a finite difference over this change of slit width in nm, as in QDOAS.
 _WIDENING = 0.05
 #: Where a Gaussian is sampled, in units of its full width.
 _GAUSSIAN_OFFSETS = np.arange(-5, 6) / 3
@@ -28,7 +29,7 @@ def instrument_terms(fit: FitSettings) -> tuple[Term, ...]:
 def instrument_cross_sections(wavelength: Floats, reference: Floats, fit: FitSettings) -> Floats:
     """[term, channel] One row's `instrument_terms`, NaN for those that are not fitted."""
     result = np.full((len(instrument_terms(fit)), wavelength.size), np.nan)
-    inside = (wavelength >= fit.window[0]) & (wavelength <= fit.window[1]) & (reference > 0)
+    inside = within(wavelength, fit.window) & (reference > 0)
     if not inside.any():
         return result
     # Light that is added to the radiance lowers the optical depth, and is a positive offset.
@@ -48,12 +49,12 @@ def instrument_cross_sections(wavelength: Floats, reference: Floats, fit: FitSet
 def pukite_cross_sections(wavelength: Floats, fitted: Floats, fit: FitSettings) -> Floats:
     """[2, channel] The last NO2 cross-section times wavelength, and times itself.
 
-    `fitted` [term, channel] holds the row's other fitted terms, absorbers first. From each new
-    term goes what those would fit as NO2, so the NO2 columns stay what they are without it.
+    `fitted` [term, channel] holds the row's other fitted terms, absorbers first. The part of each
+    new term that looks like NO2 is removed, so that adding the terms changes no NO2 column.
     """
     no2 = fit.no2_indices
     terms = fitted[no2[-1]] * np.array([wavelength - fit.centre_wavelength, fitted[no2[-1]]])
-    used = (wavelength >= fit.window[0]) & (wavelength <= fit.window[1])
+    used = within(wavelength, fit.window)
     used &= np.isfinite(fitted).all(axis=0)
     design = linear_design(wavelength[used], fitted[:, used], fit)
     norms = np.linalg.norm(design, axis=0)

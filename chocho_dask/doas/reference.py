@@ -26,8 +26,8 @@ from chocho_dask.spectroscopy.interpolation import Spline
 _SAME_GRID = 1e-6
 #: A channel's wavelength cannot change by this much, half a channel, within a day.
 _MAX_DRIFT = 0.1
-#: More saturated channels than this in the fit window are a bright cloud, not a hot pixel. Its
-#: Ring effect and absorption differ from other scenes', so they cannot stand in for it.
+#: A spectrum with more saturated channels in the fit window is left out. It shows a bright cloud,
+#: whose Ring effect and absorption are too unlike the mean's for the mean to fill its gaps.
 _MAX_SATURATED = 4
 #: A channel stays missing if it is valid in fewer spectra than this, and in under a tenth of them.
 _MIN_SAMPLES = 10
@@ -57,7 +57,7 @@ class SpectrumSums:
         return type(self)(*sums, gaps[first], merged.astype(float, copy=False))
 
     def of_rows(self, rows: Mask) -> Self:
-        """With nothing in the other rows."""
+        """These sums for the chosen `rows`, and zeros for the others."""
         own, keep = rows[self.gaps[:, 0]], rows[:, None]
         sums = self.total * keep, self.count * keep, self.spectra * rows
         return type(self)(*sums, self.gaps[own], self.sides[own])
@@ -154,7 +154,10 @@ def _add(
     sides: Floats,
     places: Ints,
 ) -> int:
-    """`places` [left + 1, right] is room for where each gap is in `gaps`."""
+    """Add the `taken` spectra to the sums, and return the number of distinct gaps.
+
+    `places` is working memory: at [left + 1, right] it holds that gap's index in `gaps`.
+    """
     channels, used = radiance.shape[2], 0
     for r in range(radiance.shape[1]):
         first = used
@@ -187,33 +190,34 @@ def _add(
 def landmarks(wavelength: Floats) -> Floats:
     """[row, 3] the wavelengths at the detector's quarters, by which grids are compared."""
     channels = wavelength.shape[1] * np.arange(1, 4) // 4
-    marks = wavelength[:, channels]
-    for row in np.flatnonzero(np.isnan(marks).any(axis=1)):
+    samples = wavelength[:, channels]
+    for row in np.flatnonzero(np.isnan(samples).any(axis=1)):
         # Over a long gap, a straight line would stray from the true grid.
         known = np.flatnonzero(np.isfinite(wavelength[row]))
         near = np.abs(known[:, None] - channels).min(axis=0, initial=99) <= 10
         if len(known) > 1:
-            marks[row] = np.where(near, extend(wavelength[row], channels), np.nan)
-    return marks
+            samples[row] = np.where(near, extend(wavelength[row], channels), np.nan)
+    return samples
 
 
-def outvoted(marks: Floats, arbiter: Floats | None) -> Mask:
-    """[granule, row] where a grid that differs has as much support, from [granule, row, 3].
+def outvoted(samples: Floats, arbiter: Floats | None) -> Mask:
+    """[granule, row] True where a granule's wavelengths disagree with the majority's.
 
-    Each granule supports the grids that it agrees with. The `arbiter` [row, 3] only breaks ties.
+    `samples` [granule, row, 3] are the granules' `landmarks`. In a tie, those that agree with the
+    `arbiter` [row, 3] win; without one, both sides lose.
     """
-    known = np.isfinite(marks).any(axis=2)
-    differ = np.array([(np.abs(marks - own) > _MAX_DRIFT).any(axis=2) for own in marks])
+    known = np.isfinite(samples).any(axis=2)
+    differ = np.array([(np.abs(samples - own) > _MAX_DRIFT).any(axis=2) for own in samples])
     votes = (~differ & known).sum(axis=1).astype(float)
     if arbiter is not None:
-        votes += 0.5 * ~(np.abs(marks - arbiter) > _MAX_DRIFT).any(axis=2)
+        votes += 0.5 * ~(np.abs(samples - arbiter) > _MAX_DRIFT).any(axis=2)
     return np.asarray(known & ((differ * votes).max(axis=1) >= votes))
 
 
 def complete_rows(wavelengths: Floats, low: float, high: float) -> Mask:
     """[granule, row] false where it lacks more wavelengths in a range than another granule does.
 
-    A gap in one granule's wavelengths would else become a gap in the whole day's reference.
+    Such rows are left out, or one granule's gap would become a gap in the whole day's reference.
     """
     inside = (wavelengths >= low) & (wavelengths <= high)
     gaps = (np.isnan(wavelengths) & inside.any(axis=0)).sum(axis=2)
@@ -240,7 +244,7 @@ def mean_spectrum(
 
 
 def _resampled(part: SpectrumSums, own: Floats, grid: Floats) -> SpectrumSums:
-    """On another grid, a part's spectra count as so many copies of their mean."""
+    """Move sums to another `grid`, by interpolating their mean and keeping their weight."""
     mean, total = part.mean(), np.zeros(grid.shape)
     for row in np.flatnonzero(part.spectra):
         spline = Spline(own[row], mean[row])

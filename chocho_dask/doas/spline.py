@@ -5,8 +5,8 @@ cubic term, so one expansion serves both sides of a knot, and eight neighbouring
 eight neighbouring knots without a gather.
 
 The quadratic terms solve a tridiagonal system. In the usual elimination each knot waits for the
-last. Cyclic reduction instead frees all knots at once from their neighbours at 1, 2 and 4 steps.
-What still ties a knot to those at 8 steps is 3e-5 of a term that is itself small, and is dropped.
+last. Cyclic reduction eliminates, for all knots at once, the neighbours at 1, 2 and 4 steps.
+The coupling left to knots 8 steps away is 3e-5 of an already small term, and is dropped.
 """
 
 import numpy as np

@@ -27,6 +27,7 @@ from chocho_dask.spectroscopy.spectrum import (
     row_count,
     select_rows,
     usable_channels,
+    within,
 )
 
 #: For each unit of cross-section, the column's unit in the products and the factor to it.
@@ -37,7 +38,7 @@ _COLUMN_UNITS = {
     "m-1": ("m", 1.0),
     "1": ("1", 1.0),
 }
-#: After a larger shift (nm) the alignment's terms were too far off, and it is repeated.
+#: After a larger shift (nm) the alignment is repeated, with cross-sections at the new wavelengths.
 _REALIGN_ABOVE = 0.02
 _MOST_ALIGNMENTS = 3
 
@@ -59,7 +60,7 @@ class Spectroscopy:
         )
 
     def require_rows(self, count: int) -> None:
-        """Refuse files that were made for another number of rows. Ask before taking `rows`."""
+        """Refuse files that were made for another number of rows. Call this before `rows`."""
         for spectrum in (self.solar, *self.cross_sections.values()):
             if spectrum is not None:
                 require_rows(spectrum.source, row_count(spectrum), count)
@@ -117,11 +118,11 @@ def build_basis(
             wavelength = _aligned(standard, calibrated.wavelength, label, values, absorbers, fit)
         cross_sections = _cross_sections(wavelength, values, absorbers, fit)
 
-    usable = _inside(wavelength, fit) & np.isfinite(values)
+    usable = within(wavelength, fit.window) & np.isfinite(values)
     complete = np.isfinite(cross_sections[:, _fitted(fit)]).all(axis=1)
     flags = np.zeros(len(label), np.uint32)
     flags[~usable.any(axis=1) | np.any(usable & ~complete, axis=1)] = Flag.CALIBRATION_FAILED
-    inside = _inside(label, fit)
+    inside = within(label, fit.window)
     present = np.sum(inside & np.isfinite(values), axis=1)
     flags[present < np.maximum(fit.min_channel_share * inside.sum(axis=1), 1)] = (
         Flag.REFERENCE_MISSING
@@ -177,7 +178,7 @@ def _check_inputs(
 def _calibrate(
     standard: Spectrum, spectroscopy: Spectroscopy, fit: FitSettings, settings: CalibrationSettings
 ) -> Calibrated:
-    """Even with the calibration off, it is the only source of a slit that no file gives."""
+    """Calibrate if enabled, and also if the slit must be fitted because no file gives it."""
     solar, slits, rows = spectroscopy.solar, spectroscopy.slits, len(standard.values)
     if solar is not None and (settings.enabled or _fits_slit(fit, slits is not None)):
         return calibrate(standard.wavelength, standard.values, solar, settings, slits, fit.window)
@@ -220,10 +221,6 @@ def _aligned(
     return wavelength
 
 
-def _inside(wavelength: Floats, fit: FitSettings, margin: float = 0.0) -> Mask:
-    return (wavelength >= fit.window[0] - margin) & (wavelength <= fit.window[1] + margin)
-
-
 def _fitted(fit: FitSettings) -> Mask:
     """Which of the absorbers and instrument terms are fitted."""
     offsets = [power < fit.offset_terms for power in range(len(pseudo.instrument_terms(fit)) - 1)]
@@ -234,11 +231,11 @@ def _cross_sections(
     wavelength: Floats, reference: Floats, absorbers: CrossSections, fit: FitSettings
 ) -> Floats:
     """[row, term, channel] The absorbers and instrument terms, in and just beyond the window."""
-    filled = _inside(wavelength, fit, MARGIN)
+    filled = within(wavelength, fit.window, MARGIN)
     result = np.full((len(wavelength), _fitted(fit).size, wavelength.shape[1]), np.nan)
     count = len(fit.absorbers)
     result[:, :count] = absorbers.at(np.where(filled, wavelength, np.nan))
-    for row, near in enumerate(_inside(wavelength, fit, 2 * MARGIN)):
+    for row, near in enumerate(within(wavelength, fit.window, 2 * MARGIN)):
         terms = pseudo.instrument_cross_sections(wavelength[row, near], reference[row, near], fit)
         result[row, count:][:, filled[row]] = terms[:, filled[row, near]]
     return result

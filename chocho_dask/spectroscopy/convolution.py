@@ -25,6 +25,8 @@ LARGEST_REACH = 10.0
 NARROWEST = 0.15
 #: A flank of a tabulated slit may be widened, or narrowed, by this factor.
 LARGEST_STRETCH = 1.5
+#: Samples further apart (nm) are splined: straight lines would leave kinks that the slit resolves.
+_COARSE = 0.1
 
 _gamma = np.vectorize(math.gamma, otypes=[float])
 
@@ -161,10 +163,6 @@ def full_width(offset: Floats, response: Floats) -> Floats:
     share_above = np.clip(upper / np.maximum(upper - lower, 1e-300), 0, 1)
     width: Floats = share_above @ np.diff(offset)
     return width
-
-
-#: Straight lines between samples further apart than this (nm) leave kinks that the slit resolves.
-_COARSE = 0.1
 
 
 def uniform_grid(start: float, end: float) -> Floats:

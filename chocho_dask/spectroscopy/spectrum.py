@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chocho_dask.arrays import Floats
+from chocho_dask.arrays import Floats, Mask
 from chocho_dask.errors import InputError
+
+log = logging.getLogger(__name__)
+
+#: A longer span without samples is a gap in the data, in nm.
+_GAP = 5.5
 
 
 @dataclass(frozen=True)
@@ -73,10 +78,9 @@ def air_to_vacuum(nm: ArrayLike) -> Floats:
     return vacuum
 
 
-#: A longer span without samples is a gap in the data, in nm.
-_GAP = 5.5
-
-log = logging.getLogger(__name__)
+def within(wavelength: Floats, interval: tuple[float, float], margin: float = 0.0) -> Mask:
+    """True for the wavelengths in an interval, or at most `margin` beyond it."""
+    return (wavelength >= interval[0] - margin) & (wavelength <= interval[1] + margin)
 
 
 def row_count(spectrum: Spectrum) -> int:

@@ -31,7 +31,7 @@ def check_spectra_folder(settings: Settings) -> None:
 
 
 def uses_stand_ins(granules: Sequence["xr.Dataset"], settings: Settings) -> bool:
-    """Stand-in spectra serve only granules that were simulated with them."""
+    """Whether to fit with the simulator's own spectra: only if all granules were made with them."""
     made_from = {str(granule.attrs.get("simulated_spectra")) for granule in granules}
     if not (versions := {x for x in made_from if x.startswith("embedded")}):
         return False
@@ -76,7 +76,10 @@ def load_spectroscopy(settings: Settings, *, embedded: bool) -> Spectroscopy:
 
 
 def _cropped(spectrum: Spectrum, low: float, high: float) -> Spectrum:
-    """Less to send to the workers. A spectrum that misses the span stays whole, for the message."""
+    """Cut a spectrum to a range, so that less is sent to the workers.
+
+    One that misses the range stays whole, so that the later error can say what it does cover.
+    """
     first, last = np.atleast_2d(spectrum.wavelength)[0].searchsorted([low, high])
     part = np.s_[..., max(first - 4, 0) : last + 4] if last - first > 4 else np.s_[...]
     return Spectrum(spectrum.wavelength[part], spectrum.values[part], spectrum.source)

@@ -16,7 +16,7 @@ ADDED = {
     "no2": [5e15, 2e16],
 }
 #: The factors on the slit's two flanks, and the error of the wavelengths in nm.
-SEGMENT, ERROR = (1.06, 0.97), 0.01
+STRETCH, ERROR = (1.06, 0.97), 0.01
 
 
 def qdoas(stretched):
@@ -50,7 +50,7 @@ def against_qdoas(shared, folder, stretched):
     """By absorber, our column minus QDOAS's and our error [2, row], both in QDOAS's errors."""
     theirs = qdoas(stretched)
     project = Formaldehyde(shared, theirs["row"].astype(int))
-    instrument = (project.slit(*SEGMENT), ERROR) if stretched else ()
+    instrument = (project.slit(*STRETCH), ERROR) if stretched else ()
     settings = project.settings(project.write_irradiance(folder, *instrument), against_sun=True)
     granule = project.write_granule(folder, project.radiance[None])
     fitted = chocho_dask.fit(granule, folder / "fit.nc", settings)

@@ -44,7 +44,7 @@ def test_against_the_solar_atlas_the_columns_are_qdoass(client, shared, tmp_path
 
 
 def test_calibrate_finds_a_stretched_slit_in_band_3(few_rows, tmp_path):
-    slit = few_rows.slit(*figures.SEGMENT)
+    slit = few_rows.slit(*figures.STRETCH)
     irradiance = few_rows.write_irradiance(tmp_path, slit, figures.ERROR)
     found = chocho_dask.calibrate(irradiance, tmp_path / "out.nc", few_rows.converted)
     widths = full_width(OFFSET, slit[SEEN.searchsorted(found.calibration_subwindows_wavelength)])

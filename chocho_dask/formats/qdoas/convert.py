@@ -6,16 +6,24 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from chocho_dask.errors import InputError
-from chocho_dask.formats.qdoas import project as qdoas_limits
-from chocho_dask.formats.qdoas.project import Project, child, is_on
+from chocho_dask.formats.qdoas.project import (
+    CALIBRATION,
+    PROJECT,
+    WINDOW,
+    Project,
+    child,
+    is_on,
+    unhonoured,
+)
 from chocho_dask.formats.settings_file import validate
 from chocho_dask.formats.spectra.cross_section import guess_unit, read_in_any_unit
 from chocho_dask.settings import Settings
 from chocho_dask.settings.fit import Absorber
 
-Table = dict[str, Any]
+#: Settings by key, before they are validated.
+Values = dict[str, Any]
 
-#: QDOAS's own values, where a project gives none or has no say.
+#: What QDOAS uses where a project gives no value. Its number of fits cannot be set at all.
 _SPIKE_TOLERANCE = 999.9
 _RESOL_FWHM = 0.5
 _MAX_FITS = 3
@@ -24,8 +32,8 @@ _MAX_FITS = 3
 def convert_project(path: Path) -> tuple[Settings, list[str]]:
     """The settings that do what the project does, and a line for each option that they cannot."""
     project = Project(path)
-    project.notes += qdoas_limits.unhonoured(project.element, qdoas_limits.PROJECT)
-    project.notes += qdoas_limits.unhonoured(project.window, qdoas_limits.WINDOW)
+    project.notes += unhonoured(project.element, PROJECT)
+    project.notes += unhonoured(project.window, WINDOW)
     data = {
         **_references(project),
         "calibration": _calibration(project),
@@ -36,7 +44,7 @@ def convert_project(path: Path) -> tuple[Settings, list[str]]:
     return validate(path, Settings, data), list(dict.fromkeys(project.notes))
 
 
-def _references(project: Project) -> Table:
+def _references(project: Project) -> Values:
     files = child(project.window, "files")
     inputs = {"irradiance": project.file(files, "refone")}
     if project.window.get("refsel") == "auto":
@@ -48,7 +56,7 @@ def _references(project: Project) -> Table:
     }
 
 
-def _sector(project: Project, files: Element) -> Table:
+def _sector(project: Project, files: Element) -> Values:
     project.note(
         project.window,
         "refsel",
@@ -64,11 +72,11 @@ def _sector(project: Project, files: Element) -> Table:
     }
 
 
-def _calibration(project: Project) -> Table:
+def _calibration(project: Project) -> Values:
     if project.window.get("kurucz") not in ("ref", "spec", "ref+spec"):
         return {"enabled": False, **_given_slit(project)}
     calibration = child(project.element, "calibration")
-    project.notes += qdoas_limits.unhonoured(calibration, qdoas_limits.CALIBRATION)
+    project.notes += unhonoured(calibration, CALIBRATION)
     window = child(calibration, "window")
     shift, squeeze = _shift_and_stretch(project, calibration, (["Ref"], ["Spectrum"]))
     if not shift:
@@ -84,7 +92,7 @@ def _calibration(project: Project) -> Table:
     }
 
 
-def _fitted_slit(project: Project, calibration: Element) -> Table:
+def _fitted_slit(project: Project, calibration: Element) -> Values:
     line = child(calibration, "line")
     solar = {
         "solar_file": project.file(calibration, "ref"),
@@ -112,7 +120,7 @@ def _stretches(project: Project, calibration: Element) -> bool:
     return stretched
 
 
-def _given_slit(project: Project) -> Table:
+def _given_slit(project: Project) -> Values:
     slit = child(project.element, "slit")
     function = child(slit, "slit_func")
     solar_file = project.file(slit, "ref")
@@ -128,7 +136,7 @@ def _given_slit(project: Project) -> Table:
     return {"solar_file": solar_file, "slit_file": project.file(table, "file")}
 
 
-def _fit(project: Project) -> Table:
+def _fit(project: Project) -> Values:
     window, analysis = project.window, child(project.element, "analysis")
     shift, stretch = _shift_and_stretch(project, window, (["Spectrum"],))
     terms = _fitted_terms(project)
@@ -227,7 +235,7 @@ def _pukite(project: Project, terms: list[Element]) -> bool:
     return pukite
 
 
-def _absorber(project: Project, element: Element) -> Table:
+def _absorber(project: Project, element: Element) -> Values:
     _check_orthogonalisation(project, element)
     name, action = element.get("sym", ""), element.get("cstype")
     if action == "ring":

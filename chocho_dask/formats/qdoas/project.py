@@ -162,7 +162,7 @@ class Project:
         return None if absent else self.number(element, attribute)
 
     def file(self, element: Element, attribute: str) -> Path | None:
-        """An absolute path. %0 to %9 stand for the listed folders; the rest starts from ours."""
+        """The absolute path of a file named from the project's folder, or by %0 to %9 (<paths>)."""
         name = element.get(attribute, "").strip()
         if not name:
             return None

@@ -23,6 +23,8 @@ from chocho_dask.formats.spectra.samples import (
 from chocho_dask.settings.fit import GLYOXAL_NAMES, Absorber, is_glyoxal
 from chocho_dask.spectroscopy.spectrum import Spectrum, air_to_vacuum
 
+log = logging.getLogger(__name__)
+
 _GAS, _PAIR, _LIQUID, _NONE = "cm2 molec-1", "cm5 molec-2", "m-1", "1"
 #: The square of a gas's cross-section, as in the terms of Pukite et al. (2010).
 _SQUARE = "cm4 molec-2"
@@ -50,52 +52,6 @@ _KNOWN = (
     (_WATER, _LIQUID, (1e-3, 1e-1)),
     (r"h2o", _GAS, (1e-28, 1e-22)),
 )
-
-
-def check_magnitude(spectrum: Spectrum, name: str, unit: str) -> None:
-    """Refuse a cross-section whose values are plainly not in `unit`."""
-    largest, low, high = _largest_and_bounds(spectrum, name, unit)
-    if not low <= largest <= high:
-        raise InputError(
-            spectrum.source,
-            f"its values reach {largest:.2g}, but {name} in {unit} should reach {low:g} to "
-            f'{high:g}; convert the file, or set the absorber\'s unit ("1" takes any scale)',
-        )
-    if unit == _NONE and largest < _SMALLEST_UNSCALED:
-        raise InputError(
-            spectrum.source,
-            f"its values reach only {largest:.2g}, so its column would be too large to store; "
-            f'scale the file up, or set the unit "{_PAIR}" or "{_SQUARE}" if it has one of these',
-        )
-
-
-def guess_unit(name: str, spectrum: Spectrum | None) -> str:
-    """The unit that the name suggests, unless the values say otherwise."""
-    named = _known(name)
-    if spectrum is None:
-        return named[0] if named else _NONE
-    likely = [named[0]] if named else [_GAS, _PAIR]
-    for unit in [*likely, _SQUARE] if _GAS in likely else likely:
-        largest, low, high = _largest_and_bounds(spectrum, name, unit)
-        if low <= largest <= high:
-            return unit
-    return _NONE
-
-
-def _known(name: str) -> tuple[str, tuple[float, float]] | None:
-    matches = ((unit, bounds) for key, unit, bounds in _KNOWN if re.match(key, name.lower()))
-    return next(matches, None)
-
-
-def _largest_and_bounds(spectrum: Spectrum, name: str, unit: str) -> tuple[float, float, float]:
-    named = _known(name)
-    band = (spectrum.wavelength >= _LANDMARK_BAND[0]) & (spectrum.wavelength <= _LANDMARK_BAND[1])
-    if named and named[0] == unit and np.isfinite(spectrum.values[band]).any():
-        return float(np.nanmax(np.abs(spectrum.values[band]))), *named[1]
-    return float(np.nanmax(np.abs(spectrum.values))), *_MAGNITUDES.get(unit, (0.0, np.inf))
-
-
-log = logging.getLogger(__name__)
 
 
 def read_cross_section(absorber: Absorber) -> Spectrum:
@@ -142,6 +98,49 @@ def read_first_column(path: Path) -> Spectrum:
     return _spectrum(path, wavelength, values[:1])
 
 
+def check_magnitude(spectrum: Spectrum, name: str, unit: str) -> None:
+    """Refuse a cross-section whose values are plainly not in `unit`."""
+    largest, low, high = _largest_and_bounds(spectrum, name, unit)
+    if not low <= largest <= high:
+        raise InputError(
+            spectrum.source,
+            f"its values reach {largest:.2g}, but {name} in {unit} should reach {low:g} to "
+            f'{high:g}; convert the file, or set the absorber\'s unit ("1" takes any scale)',
+        )
+    if unit == _NONE and largest < _SMALLEST_UNSCALED:
+        raise InputError(
+            spectrum.source,
+            f"its values reach only {largest:.2g}, so its column would be too large to store; "
+            f'scale the file up, or set the unit "{_PAIR}" or "{_SQUARE}" if it has one of these',
+        )
+
+
+def guess_unit(name: str, spectrum: Spectrum | None) -> str:
+    """The unit that the name suggests, unless the values say otherwise."""
+    named = _known(name)
+    if spectrum is None:
+        return named[0] if named else _NONE
+    likely = [named[0]] if named else [_GAS, _PAIR]
+    for unit in [*likely, _SQUARE] if _GAS in likely else likely:
+        largest, low, high = _largest_and_bounds(spectrum, name, unit)
+        if low <= largest <= high:
+            return unit
+    return _NONE
+
+
+def _known(name: str) -> tuple[str, tuple[float, float]] | None:
+    matches = ((unit, bounds) for key, unit, bounds in _KNOWN if re.match(key, name.lower()))
+    return next(matches, None)
+
+
+def _largest_and_bounds(spectrum: Spectrum, name: str, unit: str) -> tuple[float, float, float]:
+    named = _known(name)
+    band = (spectrum.wavelength >= _LANDMARK_BAND[0]) & (spectrum.wavelength <= _LANDMARK_BAND[1])
+    if named and named[0] == unit and np.isfinite(spectrum.values[band]).any():
+        return float(np.nanmax(np.abs(spectrum.values[band]))), *named[1]
+    return float(np.nanmax(np.abs(spectrum.values))), *_MAGNITUDES.get(unit, (0.0, np.inf))
+
+
 def _read_spectrum(path: Path, name: str | None = None) -> tuple[Spectrum, str | None]:
     """All that a file holds, with ascending wavelengths, and the medium if it states one."""
     if is_netcdf(path):
@@ -160,7 +159,7 @@ def _text_columns(path: Path, table: Floats, heading: str) -> tuple[Floats, Floa
     axis, text = table[:, 0], heading.lower()
     media = set(re.findall(r"(?<![a-z])(air|vac)(?:uum|uo)?(?![a-z])", text))
     medium = {"air": "air", "vac": "vacuum"}[media.pop()] if len(media) == 1 else None
-    # No unit but nm gives numbers of this size, so an outdated heading does no harm.
+    # Numbers from 100 to 1500 can only be nm, whatever unit the heading names.
     if not 100 < np.median(axis) < 1500:
         if re.search(r"wave ?n|cm\W*-1|1/cm", text) and axis.min() > 0:
             axis, medium = 1e7 / axis, medium or "vacuum"

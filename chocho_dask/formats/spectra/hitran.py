@@ -56,7 +56,7 @@ class _Header:
 
 
 def _header(line: str) -> _Header | None:
-    """By HITRAN's columns, also if the blanks in front are lost; else as separate words."""
+    """Parse a header by HITRAN's fixed columns, even without leading blanks, or by its words."""
     line = line[:200].rstrip()
     for lost in range(_ENDS[0]):
         padded = " " * lost + line
@@ -72,12 +72,12 @@ def _header(line: str) -> _Header | None:
 
 
 def is_hitran(path: Path) -> bool:
-    """By the content. A table in nm that has kept such a header as its title is not."""
+    """Whether the content is HITRAN's. A table in nm under a leftover HITRAN header is not."""
     lines = [line for line in first_text(path).split("\n") if not _COMMENT.match(line)][:20]
     for line, below in pairwise(lines):
         if (header := _header(line)) and (value := _VALUE.search(below)):
             first = _floats([value[0]])[0]
-            # The file of O2-O2 begins with a band from 1150 to 1950 cm-1.
+            # A range beyond 800 is in cm-1, not nm: O2-O2's file begins at 1150 to 1950 cm-1.
             wavenumbers = header.last > 2500 or header.first > UV_VISIBLE[1]
             return bool(abs(first) < 1e-10 or (wavenumbers and abs(first - header.first) < 1))
     return False
@@ -85,9 +85,9 @@ def is_hitran(path: Path) -> bool:
 
 def read_hitran(path: Path, name: str | None = None) -> tuple[Floats, Floats]:
     """Vacuum wavelengths in nm, falling, and the values. `name` is that of the absorber."""
-    blocks = _blocks(path, read_text(path, limits.MAX_HITRAN_BYTES))
-    usable = [block for block in blocks if block[0].is_visible]
-    listed = "; ".join(str(block[0]) for block in (usable or blocks)[:5])
+    sections = _sections(path, read_text(path, limits.MAX_HITRAN_BYTES))
+    usable = [section for section in sections if section[0].is_visible]
+    listed = "; ".join(str(section[0]) for section in (usable or sections)[:5])
     if not usable:
         raise InputError(path, f"this HITRAN file has nothing in the UV or visible: {listed}")
     if len(usable) > 1:
@@ -104,21 +104,21 @@ def read_hitran(path: Path, name: str | None = None) -> tuple[Floats, Floats]:
     return 1e7 / wavenumber[wavenumber > 0], values[wavenumber > 0]
 
 
-def _blocks(path: Path, text: str) -> list[tuple[_Header, int, str]]:
+def _sections(path: Path, text: str) -> list[tuple[_Header, int, str]]:
     """Each header, the number of its line, and the text up to the next."""
     if not text.isascii():
         text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
-    blocks: list[tuple[_Header, int, list[str]]] = []
+    sections: list[tuple[_Header, int, list[str]]] = []
     for number, line in enumerate(text.split("\n"), 1):
         worded = _LETTERS.match(line)
         if worded and not _COMMENT.match(line) and (header := _header(line)):
             if header.count > limits.MAX_HITRAN_VALUES:
                 most = limits.MAX_HITRAN_VALUES
                 raise InputError(path, f"has more than the limit of {most} values for HITRAN")
-            blocks.append((header, number, []))
-        elif blocks:
-            blocks[-1][2].append("" if _COMMENT.match(line) else line)
-    return [(header, number, "\n".join(lines)) for header, number, lines in blocks]
+            sections.append((header, number, []))
+        elif sections:
+            sections[-1][2].append("" if _COMMENT.match(line) else line)
+    return [(header, number, "\n".join(lines)) for header, number, lines in sections]
 
 
 def _values(path: Path, line: int, body: str) -> Floats:

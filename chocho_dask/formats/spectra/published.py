@@ -18,7 +18,11 @@ from chocho_dask.formats.spectra.samples import GLYOXAL_PEAK, GLYOXAL_PEAK_TOLER
 from chocho_dask.settings.fit import BUILT_IN
 from chocho_dask.spectroscopy.spectrum import Spectrum, air_to_vacuum, vacuum_to_air
 
+log = logging.getLogger(__name__)
+
 _GITHUB = "https://raw.githubusercontent.com"
+#: Seconds to connect, and to wait for more data. Firewalls often drop packets without a word.
+_TIMEOUT = (5, 30)
 
 
 @dataclass(frozen=True)
@@ -100,12 +104,6 @@ MANIFEST = {
 }
 
 
-log = logging.getLogger(__name__)
-
-#: Seconds to connect, and to wait for more data. Firewalls often drop packets without a word.
-_TIMEOUT = (5, 30)
-
-
 def fetch_spectra(folder: Path | None = None) -> Path:
     """Download what `folder`, by default the user's cache, lacks. Returns the folder."""
     if folder is None:
@@ -166,10 +164,10 @@ def _download(folder: Path, entry: Published) -> str | None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         pooch.retrieve(entry.url, f"sha256:{entry.sha256}", entry.file, folder, None, downloader)
-        # pooch leaves the file private, and a folder of spectra is often a group's.
+        # pooch makes the file private. Let everyone read it who can read the folder.
         (folder / entry.file).chmod(0o600 | folder.stat().st_mode & 0o044)
     except OSError as error:
-        if not hasattr(error, "response"):  # The errors of requests have one; a disk's do not.
+        if not hasattr(error, "response"):  # Only network errors have a response.
             raise write_error(folder / entry.file, error) from error
         if error.response is None:
             return "the server cannot be reached"
@@ -205,7 +203,7 @@ def _load(folder: Path, role: str) -> Spectrum:
 
 @functools.lru_cache(maxsize=16)
 def _read_intact(path: Path, _checksum: str) -> Spectrum:
-    """Each day of a run asks for the spectra twice."""
+    """Cached, because each day of a run loads the spectra twice."""
     return read_first_column(path)
 
 
