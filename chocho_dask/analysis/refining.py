@@ -32,7 +32,7 @@ from chocho_dask.formats.products.refined import (
 )
 from chocho_dask.geography import in_box
 from chocho_dask.settings.columns import BackgroundSettings
-from chocho_dask.tasks import compute
+from chocho_dask.tasks import compute_each
 
 log = logging.getLogger(__name__)
 
@@ -89,12 +89,14 @@ def refine_files(paths: Paths, output: str | PathLike[str], command: str) -> Ite
         groups[_open(path).group].append(path)  # A whole record's headers would fill the memory.
     for group in sorted(groups, key=lambda group: str(group[0])):
         sources = [_open(path) for path in groups[group]]
-        parts = [part for part in compute("pacific", _add_pacific, sources) if part is not None]
+        parts = [
+            part for part in compute_each("pacific", _add_pacific, sources) if part is not None
+        ]
         pacific = functools.reduce(operator.add, parts) if parts else None
         for gap in gaps(pacific):
             log.warning("%s: %s", group[0], gap)
         write = functools.partial(_refine, pacific=pacific, folder=folder, command=command)
-        yield from compute("refine", write, sources)
+        yield from compute_each("refine", write, sources)
 
 
 def _inputs(paths: Paths, folder: Path) -> list[Path]:

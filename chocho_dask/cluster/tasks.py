@@ -20,7 +20,7 @@ from distributed import Client, KilledWorker
 from chocho_dask.cluster.health import death_error
 from chocho_dask.cluster.progress import Progress
 from chocho_dask.errors import ChochoError
-from chocho_dask.tasks import TABLE
+from chocho_dask.tasks import SHARED
 
 if TYPE_CHECKING:
     Future = distributed.Future[Any]
@@ -41,8 +41,8 @@ class Tasks:
     stop: threading.Event = field(default_factory=threading.Event)
     #: By key, what has been submitted and is still held, so that it can be reused or cancelled.
     futures: WeakValueDictionary[Any, Future] = field(default_factory=WeakValueDictionary)
-    #: The tables that have been sent. Unlike scattered data, they outlive their worker.
-    tables: list[Future] = field(default_factory=list)
+    #: The shared values that have been sent. Unlike scattered data, they outlive their worker.
+    shared: list[Future] = field(default_factory=list)
 
     def submit(self, stage: str, function: Callable[..., Any], *args: Any) -> Future:
         key = f"{stage}-{uuid.uuid4().hex}"
@@ -66,10 +66,10 @@ class Tasks:
         while waiting:
             if (key := waiting.pop()) in held or key in new:
                 continue
-            if _stage(key) == TABLE:
+            if _stage(key) == SHARED:
                 sent = self.client.submit(_unwrap, _Opaque(whole[key]()), key=key)
                 self.futures[key] = held[key] = sent
-                self.tables.append(sent)
+                self.shared.append(sent)
             else:
                 new[key] = whole[key]
                 waiting += get_dependencies(whole, key)
@@ -159,7 +159,7 @@ _ENDED = {"memory", "error", "released", "forgotten"}
 @contextmanager
 def attempt(tasks: Tasks) -> Iterator[Tasks]:
     """On leaving, results are freed, waiting tasks are cancelled and running ones are awaited."""
-    own = replace(tasks, futures=WeakValueDictionary(), tables=[])
+    own = replace(tasks, futures=WeakValueDictionary(), shared=[])
     try:
         yield own
     finally:

@@ -24,12 +24,12 @@ from chocho_dask.formats.spectra.slit import read_slit
 from chocho_dask.pipeline.survey import Survey, survey_granule
 from chocho_dask.settings import Settings
 from chocho_dask.spectroscopy.spectrum import Spectrum
-from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import open_reference
 from chocho_dask.steps.explain import explain_pixel
 from chocho_dask.steps.granule import open_irradiance
 from chocho_dask.steps.sectors import Sectors
 from chocho_dask.steps.writing import fit_file, scratch_beside
+from chocho_dask.tasks import computed_by
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,7 +49,7 @@ def fit_granule(
     source = single_source(radiance)
     with (
         connect(placement, progress) as tasks,
-        graphs.computed_by(tasks.compute),
+        computed_by(tasks.compute),
         scratch_beside(output) as scratch,
     ):
         survey = tasks.result(
@@ -73,9 +73,9 @@ def explain_granule_pixel(path: Path, scanline: int, row: int, settings: Setting
             cause = f"it has scanlines 0 to {scanlines - 1} and ground pixels 0 to {rows - 1}"
             raise InputError(path, f"{cause}, so there is no pixel ({scanline}, {row})")
         granule = survey.open()
-        with connect(Placement(), progress=False) as tasks, graphs.computed_by(tasks.compute):
+        with connect(Placement(), progress=False) as tasks, computed_by(tasks.compute):
             model = _model(survey, granule, settings)
-        with graphs.computed_by(lambda pixel: pixel.compute(scheduler="synchronous")):
+        with computed_by(lambda pixel: pixel.compute(scheduler="synchronous")):
             return explain_pixel(granule, model, scanline, row)
 
 

@@ -23,6 +23,7 @@ from chocho_dask.settings.columns import BackgroundSettings
 from chocho_dask.steps import graphs
 from chocho_dask.steps.datasets import load, new_dataset, require_dataset, source_of, take
 from chocho_dask.steps.provenance import provenance, recorded_settings
+from chocho_dask.tasks import Delayed, compute, task
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,7 +92,7 @@ def write_auxiliary(dataset: xr.Dataset, output: StrPath) -> Path:
     await_new_name(folder, f"*_{kind}_{str(span['start'])[:10].replace('-', '')}T*")
     if kind == BACKGROUND:
         tables = [background_table(dataset), pacific_table(dataset)]
-        background, pacific = graphs.compute(graphs.task("background_tables", list, tables))
+        background, pacific = compute(task("background_tables", list, tables))
         return aux_files.write_background(folder, background, origin, **span, pacific=pacific)
     sector: dict[str, Any] = {
         "latitude": settings.reference.latitude,
@@ -140,7 +141,7 @@ def reference_dataset(reference: RadianceReference, attributes: Mapping[str, Any
 def reference_of(dataset: xr.Dataset) -> RadianceReference:
     """Compute a reference. Only its wavelengths and its radiances are required."""
     take(dataset, ("reference_wavelength", "reference_radiance"))
-    dataset = graphs.compute(dataset) if dataset.chunks else dataset
+    dataset = compute(dataset) if dataset.chunks else dataset
     wavelength, radiance = load(dataset, "reference_wavelength", "reference_radiance")
     more = take(dataset, (), ("use_row", _TERMS, _TERM_COUNT))
     use_row = np.isfinite(radiance + wavelength).any(axis=1) & (more.get("use_row", 1) > 0)
@@ -172,20 +173,20 @@ def background_settings(dataset: xr.Dataset) -> BackgroundSettings:
     return settings
 
 
-def background_table(dataset: xr.Dataset) -> graphs.Delayed:
+def background_table(dataset: xr.Dataset) -> Delayed:
     """The `Background` of a Dataset that has the table's variables."""
     settings = background_settings(dataset)
     names = [x.format(sector) for x in aux_files.MEANS for sector in ("reference", "equatorial")]
     arrays = take(dataset, names).values()
-    return graphs.task("background_table", _background, settings, *arrays)
+    return task("background_table", _background, settings, *arrays)
 
 
-def pacific_table(dataset: xr.Dataset) -> graphs.Delayed | None:
+def pacific_table(dataset: xr.Dataset) -> Delayed | None:
     """The sums that a background holds for refining, unless it is an official or an older one."""
     arrays, names = take(dataset, (), aux_pacific.TABLE), dataset.attrs.get(aux_pacific.NAMES)
     if names is None or len(arrays) < len(aux_pacific.TABLE):
         return None
-    return graphs.task("refine_table", aux_pacific.pacific_of, names, *arrays.values())
+    return task("refine_table", aux_pacific.pacific_of, names, *arrays.values())
 
 
 def _background(settings: BackgroundSettings, *arrays: Array) -> Background:

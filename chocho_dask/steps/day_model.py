@@ -28,7 +28,6 @@ from chocho_dask.formats.products.l2_writer import calibration_values
 from chocho_dask.settings import Settings
 from chocho_dask.settings.fit import FitSettings
 from chocho_dask.spectroscopy.spectrum import Spectrum, select_rows
-from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import FROM_FILE, open_reference, reference_dataset, reference_of
 from chocho_dask.steps.datasets import (
     as_list,
@@ -53,6 +52,7 @@ from chocho_dask.steps.provenance import (
 from chocho_dask.steps.residuals import derive_heterogeneity
 from chocho_dask.steps.sectors import Sectors, crossings
 from chocho_dask.steps.spectra import load_spectroscopy, uses_stand_ins
+from chocho_dask.tasks import Delayed, compute, share, task
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -81,10 +81,10 @@ class DayModel:
     #: [row, window channel] wavelengths, and [row, term, window channel] cross-sections.
     _spectra: tuple[Floats, Floats]
     _attributes: dict[str, Any]
-    _table: graphs.Delayed = field(init=False)
+    _table: Delayed = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_table", graphs.table(self._fit))
+        object.__setattr__(self, "_table", share(self._fit))
 
     def to_dataset(self) -> xr.Dataset:
         """The calibration of each row and sub-window, and each term's `cross_section`.
@@ -164,8 +164,8 @@ def fit_model(
     derived = derive_heterogeneity(basis, granules, found, settings) if found else None
     if settings.heterogeneity.enabled and terms is None and derived is None:
         _warn_of_no_terms(reference, settings)
-    arguments = basis, graphs.table(mean), graphs.table(terms), derived, settings.fit
-    fit, spectra, derived = graphs.compute(graphs.task("calibration", _finish, *arguments))
+    arguments = basis, share(mean), share(terms), derived, settings.fit
+    fit, spectra, derived = compute(task("calibration", _finish, *arguments))
     _check_rows(fit, with_terms=terms is not None or derived is not None)
 
     given = (irradiance, reused, reference if of_file else None)
@@ -267,12 +267,12 @@ def _lazy_basis(
     reference: Spectrum | None,
     spectroscopy: Spectroscopy,
     settings: Settings,
-) -> graphs.Delayed:
+) -> Delayed:
     rows = max(len(x.values) for x in (irradiance, reference) if x is not None)
-    shared = graphs.table((irradiance, reference, spectroscopy, settings))
+    shared = share((irradiance, reference, spectroscopy, settings))
     groups = [slice(row, row + _ROWS_PER_TASK) for row in range(0, rows, _ROWS_PER_TASK)]
-    parts = [graphs.task("calibration", _basis_of, group, shared) for group in groups]
-    return graphs.task("calibration", join_rows, parts)
+    parts = [task("calibration", _basis_of, group, shared) for group in groups]
+    return task("calibration", join_rows, parts)
 
 
 def _basis_of(

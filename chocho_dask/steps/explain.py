@@ -18,6 +18,7 @@ from chocho_dask.steps.datasets import source_of
 from chocho_dask.steps.day_model import DayModel
 from chocho_dask.steps.fit_input import Screening, read_spectra
 from chocho_dask.steps.slant import fit_plan
+from chocho_dask.tasks import compute
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +39,7 @@ def explain_pixel(granule: xr.Dataset, model: DayModel, scanline: int, row: int)
     (line,) = graphs.run_on_blocks("one_pixel", plan, [range(scanline, scanline + 1)])
     attributes = {"scanline": scanline, "ground_pixel": row}
     attributes = {"radiance_file": granule.attrs["radiance_file"], **attributes}
-    return xr.Dataset(graphs.compute(line), attrs=attributes).set_coords(_COORDINATES)
+    return xr.Dataset(compute(line), attrs=attributes).set_coords(_COORDINATES)
 
 
 def _explain(

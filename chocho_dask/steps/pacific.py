@@ -41,6 +41,7 @@ from chocho_dask.steps.provenance import (
 )
 from chocho_dask.steps.refined import add_sector, shared_form, terms_in, whole_segments
 from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
+from chocho_dask.tasks import task, total
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -99,8 +100,8 @@ def background(
         arguments = in_sector, settings, list(more), terms_in(columns)
         plan = graphs.plan(_add_block, inputs[in_sector.index] | more, *arguments)
         parts = graphs.run_on_blocks("background", plan, whole_segments(columns, in_sector.blocks))
-        totals.append(graphs.total("background", parts))
-    means = graphs.task("background_mean", _means, graphs.total("background", totals), settings)
+        totals.append(total("background", parts))
+    means = task("background_mean", _means, total("background", totals), settings)
 
     sizes = {**slant[0].sizes, "lat_nbins": settings.background.latitude_bins}
     arrays = {}

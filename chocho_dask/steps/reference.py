@@ -20,6 +20,7 @@ from chocho_dask.steps.datasets import BLOCK_PIXELS, as_list, load, new_dataset,
 from chocho_dask.steps.fit_input import Screening, fit_inputs, read_spectra
 from chocho_dask.steps.provenance import GivenSettings, of_day, recording
 from chocho_dask.steps.sectors import SectorPart, Sectors, agreeing, crossings
+from chocho_dask.tasks import share, task, total
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,8 +72,8 @@ def radiance_reference(
     for in_sector, (arrays, _, screening), window in zip(found, inputs, windows, strict=True):
         plan = graphs.plan(_add_block, arrays, screening, in_sector, window)
         blocks = graphs.run_on_blocks("reference", plan, in_sector.blocks)
-        parts.append(graphs.total("reference", blocks))
-    mean = graphs.task("reference_mean", _mean, parts, graphs.table(wavelengths), sector)
+        parts.append(total("reference", blocks))
+    mean = task("reference_mean", _mean, parts, share(wavelengths), sector)
     forms: dict[str, graphs.Form] = {
         "reference_wavelength": (shape, "f8"),
         "reference_radiance": (shape, "f8"),

@@ -50,6 +50,7 @@ from chocho_dask.steps.datasets import (
 )
 from chocho_dask.steps.provenance import GivenSettings, recorded_settings
 from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
+from chocho_dask.tasks import Delayed, task, total
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -169,9 +170,7 @@ def _form(granule: xr.Dataset) -> _Form:
     return value_names(terms_in(granule), granule.variables), granule.sizes["ground_pixel"]
 
 
-def _if_suited(
-    table: graphs.Delayed | None, background: xr.Dataset, form: _Form
-) -> graphs.Delayed | None:
+def _if_suited(table: Delayed | None, background: xr.Dataset, form: _Form) -> Delayed | None:
     names, rows = form
     if table is None:
         cause = "holds no sums for refining"
@@ -183,12 +182,12 @@ def _if_suited(
     return None
 
 
-def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[graphs.Delayed | None]:
+def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[Delayed | None]:
     days = defaultdict(list)
     for index, granule in enumerate(granules):
         day = np.nanmin(load(granule, "time")[0]).astype("datetime64[D]")
         days[day, _form(granule)].append(index)
-    pacifics: list[graphs.Delayed | None] = [None] * len(granules)
+    pacifics: list[Delayed | None] = [None] * len(granules)
     for (day, _), indices in days.items():
         alike, parts = [granules[index] for index in indices], []
         recorded = recorded_settings(alike[0]) or Settings()
@@ -201,23 +200,21 @@ def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[grap
             parts += graphs.run_on_blocks("refine", plan, whole_segments(granule, in_sector.blocks))
         if not parts:
             log.warning("%s: %s", day, *gaps(None))
-        total = graphs.total("refine", parts) if parts else None
+        sums = total("refine", parts) if parts else None
         for index in indices:
-            pacifics[index] = total
+            pacifics[index] = sums
     return pacifics
 
 
-def _refined(granule: xr.Dataset, pacific: graphs.Delayed | None) -> xr.Dataset:
+def _refined(granule: xr.Dataset, pacific: Delayed | None) -> xr.Dataset:
     arrays, blocks = take(granule, inputs(granule.variables)), whole_segments(granule)
     plan = graphs.plan(_take_block, arrays, list(arrays), terms_in(granule))
     # Only the clear pixels' values are kept. Reading them again would double the cost.
     pixels = graphs.run_on_blocks("refine", plan, blocks)
-    moments = graphs.total(
-        "refine", [graphs.task("refine_moments", add_moments, x) for x in pixels]
-    )
-    regression = graphs.task("refine_regression", regress, moments, pacific)
-    predictions = [graphs.task("refine_noise", Prediction.of, x, regression) for x in pixels]
-    whole = graphs.task("refine_correction", _correct, predictions, regression, pacific)
+    moments = total("refine", [task("refine_moments", add_moments, x) for x in pixels])
+    regression = task("refine_regression", regress, moments, pacific)
+    predictions = [task("refine_noise", Prediction.of, x, regression) for x in pixels]
+    whole = task("refine_correction", _correct, predictions, regression, pacific)
 
     form = (granule.sizes["ground_pixel"], len(_CORRECTION)), np.float32
     spans = even_blocks(granule.sizes["scanline"], task_scanlines(granule))

@@ -19,29 +19,30 @@ from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import source_of
 from chocho_dask.steps.fit_input import Screening, fit_inputs, fit_pixels, window_of
 from chocho_dask.steps.sectors import SectorPart
+from chocho_dask.tasks import Delayed, share, task, total
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def derive_heterogeneity(
-    basis: graphs.Delayed,
+    basis: Delayed,
     granules: Sequence[xr.Dataset],
     found: Sequence[SectorPart],
     settings: Settings,
-) -> graphs.Delayed:
+) -> Delayed:
     """The three terms [row, 3, channel], and the number of spectra behind each."""
-    model, totals = graphs.task("calibration", _first_model, basis, settings), []
+    model, totals = task("calibration", _first_model, basis, settings), []
     for in_sector in found:
         granule = granules[in_sector.index]
         arrays, wavelength, screening = fit_inputs(granule, settings.fit)
-        laid = graphs.table(wavelength), model, source_of(granule)
-        window = graphs.task("residuals_window", window_of, *laid)
+        laid = share(wavelength), model, source_of(granule)
+        window = task("residuals_window", window_of, *laid)
         plan = graphs.plan(_add_block, arrays, model, window, screening, in_sector, settings)
         parts = graphs.run_on_blocks("residuals", plan, in_sector.blocks)
-        totals.append(graphs.total("residuals", parts))
-    sums = graphs.total("residuals", totals)
-    return graphs.task("residuals", _terms, sums, model, basis, settings)
+        totals.append(total("residuals", parts))
+    sums = total("residuals", totals)
+    return task("residuals", _terms, sums, model, basis, settings)
 
 
 def _first_model(basis: Basis, settings: Settings) -> FitModel:

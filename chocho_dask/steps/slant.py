@@ -33,6 +33,7 @@ from chocho_dask.steps.datasets import (
 from chocho_dask.steps.day_model import DayModel
 from chocho_dask.steps.fit_input import Screening, fit_inputs, fit_pixels, window_of
 from chocho_dask.steps.provenance import joined
+from chocho_dask.tasks import Delayed, share
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -94,7 +95,7 @@ def fit_plan(
         raise ChochoError(f"the model must come from fit_model, not be a {type(model).__name__}")
     arrays, wavelength, screening = fit_inputs(granule, model.settings.fit)
     require_rows(granule, len(model._fit.flags), "the model")
-    window = graphs.table(window_of(wavelength, model._fit, source_of(granule)))
+    window = share(window_of(wavelength, model._fit, source_of(granule)))
     return graphs.plan(function, arrays, model._table, window, screening, *more)
 
 
@@ -135,7 +136,7 @@ if TYPE_CHECKING:
 
 def through_store(
     slant: xr.Dataset, store: SlantStore, task_scanlines: int
-) -> tuple[xr.Dataset, list[graphs.Delayed]]:
+) -> tuple[xr.Dataset, list[Delayed]]:
     """The same Dataset, read from the store; and the tasks that put it there.
 
     Whatever uses a block depends on its task. The store must be laid out before they run.

@@ -45,6 +45,7 @@ from chocho_dask.steps.glyoxal import SLANT_INPUTS
 from chocho_dask.steps.provenance import provenance, recorded_settings
 from chocho_dask.steps.sectors import PLACE
 from chocho_dask.steps.slant import terms_of
+from chocho_dask.tasks import Delayed, compute, share, task
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,11 +84,11 @@ def write_l2(l2: xr.Dataset, output: StrPath) -> Path:
     folder = check_folder(output).absolute()
     await_new_name(folder, f"*_{L2}_*_{_orbit(l2):05d}_*")
     with scratch_beside(folder / "L2") as scratch:
-        path: Path = graphs.compute(l2_file(l2, folder, scratch))
+        path: Path = compute(l2_file(l2, folder, scratch))
     return path
 
 
-def l2_file(l2: xr.Dataset, folder: Path, scratch: Path) -> graphs.Delayed:
+def l2_file(l2: xr.Dataset, folder: Path, scratch: Path) -> Delayed:
     """The task that writes an L2 file and returns its path. Blocks wait for it in `scratch`."""
     pixels = [name for name, variable in layout.L2_VARIABLES.items() if variable.per_pixel]
     inputs = take(l2, (COLUMN, "qa_value", *SLANT_INPUTS), (*pixels, *SATELLITE))
@@ -103,16 +104,16 @@ def l2_file(l2: xr.Dataset, folder: Path, scratch: Path) -> graphs.Delayed:
         "refined": refined,
     }
     blocks = _encoded("columns", l2, inputs, header, scratch, settings.stripes.enabled)
-    arguments = folder, graphs.table((header, own)), background_table(l2), settings, blocks
-    return graphs.task("write", in_turn_with_xarray(_write_l2), *arguments)
+    arguments = folder, share((header, own)), background_table(l2), settings, blocks
+    return task("write", in_turn_with_xarray(_write_l2), *arguments)
 
 
-def fit_file(slant: xr.Dataset, path: Path, scratch: Path) -> graphs.Delayed:
+def fit_file(slant: xr.Dataset, path: Path, scratch: Path) -> Delayed:
     """The task that writes the file of `chocho fit`."""
     inputs = take(slant, [name for name, variable in layout.FIT.items() if variable.per_pixel])
     header = _header(slant, recorded_settings(slant) or Settings())
     blocks = _encoded("fit", slant, inputs, header, scratch, False)
-    return graphs.task("write", in_turn_with_xarray(_write_fit), path, graphs.table(header), blocks)
+    return task("write", in_turn_with_xarray(_write_fit), path, share(header), blocks)
 
 
 @contextmanager
@@ -164,7 +165,7 @@ def _encoded(
     header: FitHeader,
     scratch: Path,
     stripes: bool,
-) -> list[graphs.Delayed]:
+) -> list[Delayed]:
     plan = graphs.plan(_encode_all, inputs, header.chunk_scanlines, scratch, stripes)
     spans = even_blocks(len(header.times), task_scanlines(dataset))
     return graphs.run_on_blocks(stage, plan, spans, list(inputs))

@@ -12,7 +12,7 @@ from chocho_dask import ChochoError
 from chocho_dask.cluster import connect as cluster
 from chocho_dask.cluster.connect import Placement, connect
 from chocho_dask.pipeline import probe
-from chocho_dask.steps import graphs
+from chocho_dask.tasks import share, task
 from tests.cluster.commands import chocho
 from tests.pipeline.folders import long
 from tests.products import assert_same_columns
@@ -60,8 +60,8 @@ def test_threads_are_capped_for_the_run_alone(address):
 @pytest.mark.filterwarnings("error:Sending large graph")
 def test_a_large_shared_value_draws_no_warning(client):
     with connect(Placement(), False) as tasks:
-        shared = graphs.table(bytes(30_000_000))
-        assert tasks.compute(graphs.task("test", len, shared)) == 30_000_000
+        shared = share(bytes(30_000_000))
+        assert tasks.compute(task("test", len, shared)) == 30_000_000
 
 
 def test_the_cluster_is_watched_however_short_the_waits(client):

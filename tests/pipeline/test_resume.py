@@ -13,7 +13,7 @@ import chocho_dask
 from chocho_dask import ChochoError
 from chocho_dask.cluster.progress import Progress
 from chocho_dask.cluster.tasks import Tasks, attempt
-from chocho_dask.steps import graphs
+from chocho_dask.tasks import task, total
 from tests import products
 from tests.amf.test_surface_files import write_omi
 from tests.pipeline import folders
@@ -137,7 +137,7 @@ def test_an_abandoned_attempt_ends_its_tasks(client):
         return {x.name: x.stat().st_size for x in os.scandir(folder) if "block-" in x.name}
 
     with pytest.raises(ChochoError), attempt(Tasks(client, Progress())) as tasks:
-        tasks.start(graphs.total("slow", [graphs.task("slow", slow, x) for x in range(40)]))
+        tasks.start(total("slow", [task("slow", slow, x) for x in range(40)]))
         while not blocks():
             time.sleep(0.01)
         raise ChochoError("the day failed")

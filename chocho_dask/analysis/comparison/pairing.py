@@ -16,7 +16,7 @@ from chocho_dask.formats.files import LIBRARY_LOCK
 from chocho_dask.formats.granules.no2 import matching_scanlines
 from chocho_dask.formats.products.gases import Gas
 from chocho_dask.formats.products.layout import TERM
-from chocho_dask.tasks import compute
+from chocho_dask.tasks import compute_each
 
 _BLOCK_SCANLINES = 256
 #: Pairs of the column that are kept for plots.
@@ -77,7 +77,7 @@ def pair_orbits(first: L2File, second: L2File, lowest_qa: int | None) -> Compari
     along = [name for name in names if first.fields[name].stored is not None]
     parts = np.array_split(np.stack([own, match[own]]), -(-own.size // _BLOCK_SCANLINES), axis=1)
     work = partial(_pair_block, (first, second), across, along, lowest_qa, _SAMPLE // len(parts))
-    for agreements, sample in compute("compare", work, parts):
+    for agreements, sample in compute_each("compare", work, parts):
         comparison.add(agreements)
         comparison.samples.append(sample)
     for name in (name for name in names if name not in along):

@@ -16,7 +16,7 @@ from chocho_dask.analysis.report.checks import check_day
 from chocho_dask.analysis.report.record import ReportRecord, read_record, report_path
 from chocho_dask.analysis.report.tally import Tally, tally_file
 from chocho_dask.formats.files import check_folder
-from chocho_dask.tasks import compute
+from chocho_dask.tasks import compute_each
 
 _NO_RECORD = (
     "Not available. It comes from the record that `chocho run` leaves beside its L2 files, and "
@@ -49,7 +49,7 @@ def report(paths: Paths, output: str | PathLike[str] | None = None) -> list[Path
         days[str(np.nanmin(file.times).astype("datetime64[D]"))].append(file.path.absolute())
     pages = []
     for day, files in days.items():
-        tally = functools.reduce(operator.add, compute("report", tally_file, files))
+        tally = functools.reduce(operator.add, compute_each("report", tally_file, files))
         record = read_record(files[0].parent, day)
         if record is not None and not {file.name for file in files} <= set(record.l2_files):
             record = None

@@ -22,7 +22,7 @@ from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath, check_folder
 from chocho_dask.formats.products.gases import GLYOXAL, Gas, stored_qa
 from chocho_dask.formats.text import as_utf8
-from chocho_dask.tasks import compute
+from chocho_dask.tasks import compute_each
 
 MS_PER_HOUR = 3_600_000
 #: Sums over pixels: their count, column, variance, trueness, ms since 1970, and the variance of
@@ -39,7 +39,9 @@ def daily_sums(
     lowest_qa: int,
 ) -> tuple[Array, Floats]:
     """The days with any pixel, and the sums [6, station, day]."""
-    parts = compute("collocate", partial(_block_sums, stations, gas, radius, lowest_qa), blocks)
+    parts = compute_each(
+        "collocate", partial(_block_sums, stations, gas, radius, lowest_qa), blocks
+    )
     # An overpass may span blocks and granules. The next one is 100 minutes away.
     overpasses = defaultdict[tuple[int, np.datetime64], list[Floats]](list)
     for part in parts:

@@ -17,10 +17,10 @@ from chocho_dask.pipeline.day.retrieval import retrieve
 from chocho_dask.pipeline.day.stores import remove_stores
 from chocho_dask.pipeline.job import DaySummary, Job
 from chocho_dask.pipeline.survey import Survey
-from chocho_dask.steps import graphs
 from chocho_dask.steps.ancillary import check_region, check_sources
 from chocho_dask.steps.datasets import require_rows
 from chocho_dask.steps.sectors import PLACE, Sectors, agreeing
+from chocho_dask.tasks import computed_by
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -112,7 +112,7 @@ def _try_day(
     opened = zip(surveys, agreeing([x.open(sectors) for x in surveys], irradiance), strict=True)
     granules = {x: one for x, one in opened if x.crosses(job.region, *vars(sectors).values())}
     day = Day(tasks, job, date, granules, irradiance, auxiliary, damaged=bool(summary.left_out))
-    with graphs.computed_by(tasks.compute):
+    with computed_by(tasks.compute):
         saved = Checkpoints(day, summary)
         model = None if saved.complete else retrieve(day, saved)
         saved.finish()

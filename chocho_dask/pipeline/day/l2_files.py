@@ -23,8 +23,8 @@ from chocho_dask.pipeline.fingerprint import fingerprint
 from chocho_dask.pipeline.job import DaySummary, L2Summary
 from chocho_dask.pipeline.output_folder import ProductVersions, l2_files, read_origin
 from chocho_dask.pipeline.survey import Survey
-from chocho_dask.steps import graphs
 from chocho_dask.steps.writing import l2_file
+from chocho_dask.tasks import task
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,7 +63,7 @@ class L2Files:
             self._stores.start(granule)
             l2 = day.signed(columns[granule], product.digest, notes)
             written = l2_file(l2, versions.workspace, self._stores.spool(granule))
-            delivered = graphs.task("write_delivery", _deliver, versions, written)
+            delivered = task("write_delivery", _deliver, versions, written)
             (self._writing[granule],) = day.tasks_of(granule).start(delivered)
 
     def finish(self, summary: DaySummary) -> None:
