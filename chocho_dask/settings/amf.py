@@ -3,13 +3,13 @@
 from os import PathLike
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, NonNegativeFloat, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, model_validator
 
 from chocho_dask.settings.base import Section, UserPath
 
 
 def _paths(given: object) -> object:
-    """One message, where pydantic would give one for each form."""
+    """Refuse anything but paths in one message. Pydantic would give one for each allowed type."""
     paths = given if isinstance(given, list | tuple) else [given]
     if given is not None and not (paths and all(isinstance(x, str | PathLike) for x in paths)):
         raise ValueError("should be a path in quotes, or a list of paths in brackets")
@@ -17,7 +17,7 @@ def _paths(given: object) -> object:
 
 
 class AmfSettings(Section):
-    """Air mass factors: a priori profiles, the surface, and the uncertainties of both."""
+    """Air mass factors: a priori profiles, the surface, plumes and clouds, and uncertainties."""
 
     model_file: Annotated[UserPath | tuple[UserPath, ...] | None, BeforeValidator(_paths)] = None
     """A chemistry model's profiles for land, in place of the built-in shape: a netCDF file, a
@@ -45,6 +45,17 @@ class AmfSettings(Section):
     climatology_variable: str | None = None
     """The column's variable in that file, if there is more than one candidate."""
 
+    plume_height: Annotated[float, Field(ge=1, le=10)] | None = None
+    """Put all glyoxal in a plume whose middle is this many km above the ground, from 1 to 10."""
+    plume_thickness: Annotated[float, Field(ge=0.2, le=4)] = 2.0
+    """From the plume's bottom to its top, from 0.2 to 4 km."""
+    aerosol_optical_depth: Annotated[float, Field(ge=0, le=3)] = 0.0
+    """Of smoke that fills the plume, at 448 nm, up to 3."""
+    single_scattering_albedo: Annotated[float, Field(ge=0.8, le=1)] = 0.9
+    """Of that smoke, at 448 nm, from 0.8 to 1."""
+    clouds: bool = False
+    """Correct for clouds, with the NO2 file's cloud fraction and cloud pressure."""
+
     albedo_error: NonNegativeFloat = 0.02
     """Uncertainty of the surface albedo."""
     profile_error_hpa: NonNegativeFloat = 50.0
@@ -71,4 +82,9 @@ class AmfSettings(Section):
             raise ValueError('surface_pressure = "model" needs model_file')
         if self.model_over_sea and self.sea_profile_file is not None:
             raise ValueError("give either model_over_sea or sea_profile_file, not both")
+        if self.plume_height is not None and self.plume_thickness > 2 * self.plume_height:
+            raise ValueError(
+                f"a plume_thickness of {self.plume_thickness:g} km around a plume_height of "
+                f"{self.plume_height:g} km would reach below the ground"
+            )
         return self
