@@ -103,7 +103,7 @@ def merge(
 
 
 def check_outputs(output: Path | None, picture: Path | None) -> None:
-    """Before any input is opened."""
+    """Refuse outputs that cannot be written, before any input is opened."""
     if output is None and picture is None:
         raise typer.BadParameter("give --output, --map or both")
     if picture is not None and (picture.suffix.lower() != ".png" or picture == output):
@@ -154,7 +154,7 @@ def write_plan(
 
 @contextmanager
 def scheduler_for(workers: int | None, pixels: int) -> Iterator[Any]:
-    """Threads read one at a time, so large inputs go to processes."""
+    """The Dask scheduler to use. Threads take turns to read, so large inputs get processes."""
     if workers == 1:
         yield "synchronous"
     elif pixels < _PIXELS_FOR_PROCESSES:

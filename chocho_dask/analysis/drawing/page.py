@@ -1,4 +1,4 @@
-"""HTML pages that hold their own pictures, and in which any value stays text."""
+"""HTML pages with embedded pictures. Every value is escaped, so none can become markup."""
 
 import base64
 import io
@@ -38,7 +38,7 @@ class Picture:
 def picture(
     title: str, caption: str, draw: Callable[["Axes"], object], *, is_map: bool = False
 ) -> Picture:
-    """Margins are fixed, since a layout engine would double the time."""
+    """Draw a figure for a page. Its margins are fixed, as automatic layout doubles the time."""
     from matplotlib.figure import Figure
 
     png = io.BytesIO()
@@ -53,20 +53,20 @@ def picture(
 
 
 def colour_bar(axes: "Axes", mesh: Any, label: str, extend: str = "both") -> None:
-    """Under a map's axes."""
+    """Add a colour bar under a map."""
     bar = axes.figure.add_axes((0.23, 0.135, 0.6, 0.03))
     drawn = axes.figure.colorbar(mesh, bar, orientation="horizontal", extend=extend)
     drawn.set_label(label, parse_math=False)
 
 
 def legend(axes: "Axes") -> None:
-    """In a line above the axes, where it hides no data."""
+    """Add a legend in one line above the axes, where it hides no data."""
     options: dict[str, Any] = {"frameon": False, "borderaxespad": 0, "borderpad": 0.1}
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **options)
 
 
 def number(value: float, digits: int = 3) -> str:
-    """As people in the field write it: 0.54, 12,345, 1.5e15. NaN is a dash."""
+    """A number as text, such as 0.54, 12,345 or 1.5e15. NaN becomes a dash."""
     if not math.isfinite(value):
         return "\N{EN DASH}"
     if value == round(value) and abs(value) < 1e10:

@@ -21,7 +21,7 @@ from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import atomic, write_error
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-#: The tag that holds what a GeoTIFF has no place for, to open it as the Dataset again.
+#: This tag holds the periods and attributes as JSON, so that the file can be opened as a Dataset.
 _LAYOUT = "chocho_layout"
 #: A tile holds all bands, so with many of them it must be small to fit in GDAL's cache.
 _TILE, _SMALL_TILE, _MANY_BANDS, _CACHE_BYTES = 256, 128, 128, 512 * 2**20
@@ -66,7 +66,7 @@ def write_geotiff(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
     _check(path, layout, bands, width.raster * (north.size - 1))
     tile = _TILE if bands <= _MANY_BANDS else _SMALL_TILE
     options = {"sparse_ok": True, "bigtiff": "IF_SAFER", "compress": "DEFLATE"}
-    # The layout of a cloud-optimised file can only be made as a copy of a whole one.
+    # GDAL makes a cloud-optimised file only by copying a finished plain one.
     with atomic(path) as partial, rasterio.Env(GDAL_PAM_ENABLED=False, GDAL_CACHEMAX=_CACHE_BYTES):
         plain = partial.with_suffix(".plain").absolute()
         try:
@@ -155,7 +155,7 @@ def open_geotiff(path: Path) -> xr.Dataset:
             name: np.int32(value) if name == "format_version" else value
             for name, value in own["numbers"].items()
         }
-        # The tag that a user sees is the one that counts.
+        # The version is stored twice. Obey the plain tag, which is the one that gdalinfo shows.
         attributes["format_version"] = np.int32(tags["format_version"])
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(path, f"the GeoTIFF is damaged or was changed ({error})") from error

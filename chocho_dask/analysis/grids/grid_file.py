@@ -73,7 +73,7 @@ class GridHeader:
     spans: tuple[Span, ...]
     comment: str
     history: str
-    #: Of the averaging kernels; 0 in a grid without them.
+    #: The number of layers of the averaging kernels, or 0 in a grid without them.
     layers: int = 0
     ratio: RatioLimits | None = None
 
@@ -84,7 +84,7 @@ class GridHeader:
 
 
 def map_attributes(header: GridHeader) -> dict[str, dict[str, str]]:
-    """Of the maps that every grid has."""
+    """The attributes of the columns, their errors, the weight and the count, by name."""
     gases = (header.gas, HCHO) if header.ratio else (header.gas,)
     maps: dict[str, dict[str, str]] = {}
     if header.ratio:

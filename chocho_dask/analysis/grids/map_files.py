@@ -41,7 +41,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def check_map_target(path: Path, inputs: Iterable[Path]) -> None:
-    """Refuse a name that would cost the user something."""
+    """Refuse an output that would overwrite an input, or something that is not a grid."""
     kind = map_format(path)
     if path.exists() and any(path.samefile(given) for given in inputs):
         raise ChochoError(f"{path}: the output would overwrite an input")
@@ -99,7 +99,7 @@ def _write_netcdf_skeleton(path: Path, layout: Layout) -> None:
 
 
 def _store_chunks(target: h5py.Dataset, at: tuple[int, ...], values: Array) -> None:
-    """ISA-L deflates many times faster than HDF5, which would take longer than the gridding."""
+    """Compress a map's chunks with ISA-L. HDF5's own zlib would take longer than the gridding."""
     rows, columns = target.chunks[-2:]
     corners = itertools.product(range(0, len(values), rows), range(0, values.shape[1], columns))
     for row, column in corners:

@@ -46,7 +46,8 @@ class Pixels:
         return self.variables[BOUNDS[0]], self.variables[BOUNDS[1]]
 
 
-#: Called inside a task, so that no pixel travels between workers. None if no pixel is good.
+#: Reads a piece's pixels, or returns None if none is good. It is called inside the task that sums
+#: them, so that no pixel travels between workers.
 Reader = Callable[[], Pixels | None]
 
 
@@ -77,7 +78,7 @@ def open_input(
     min_qa: float | None,
     also: Sequence[str] = (),
 ) -> L2Input:
-    """Without a `column` it is the standard one, unless only the refined is there."""
+    """Plan the reading. The default column is the standard one, if the input has it."""
     GLYOXAL.with_column(column or "standard")
     lowest_qa = None if min_qa is None else stored_qa(min_qa)
     if isinstance(l2, xr.Dataset):
@@ -113,7 +114,7 @@ def _from_files(
     names = _wanted(gas, also)
 
     def reader(file: L2File, first: int, part: range) -> Reader:
-        # As a partial, the file's description is not searched for other tasks.
+        # Dask searches a task's arguments for other tasks, but does not look inside a partial.
         scanlines = range(first + part.start, first + part.stop)
         return functools.partial(_read_file, file, gas, names, scanlines, lowest_qa)
 
@@ -138,7 +139,7 @@ def _from_files(
 
 
 def _times(file: L2File) -> Array:
-    """Without a copy where none is missing: years of files are planned at once."""
+    """The scanlines' times with gaps filled. A copy for each file would add up over years."""
     return filled(file.times) if np.isnat(file.times).any() else file.times
 
 

@@ -1,6 +1,7 @@
 """A user's profile, seen through the mean averaging kernels of a grid.
 
-Each cell is handed on as one pixel, at the mean place and the solar times of its own pixels.
+Each cell is treated as one pixel that lies at the mean place and solar time of the cell's pixels,
+so the code for pixels does the work.
 """
 
 import functools
@@ -35,7 +36,7 @@ from chocho_dask.formats.products.gases import GLYOXAL
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.tasks import task
 
-_PROFILE, _SMOOTHED = "glyoxal_profile_column", "glyoxal_smoothed_column"
+PROFILE_COLUMN, SMOOTHED_COLUMN = "glyoxal_profile_column", "glyoxal_smoothed_column"
 _KERNEL_TRUENESS = f"{GLYOXAL.column}_kernel_trueness"
 _PIXEL = ("scanline", "ground_pixel")
 #: In days: overpasses that lie closer to their mean solar time than this are sampled as one.
@@ -88,10 +89,10 @@ def smooth_grid(
         )
         for step in range(len(header.periods))
     ]
-    periods[0].smooth(on_pixels, most=1)  # A faulty profile is refused now.
+    periods[0].smooth(on_pixels, most=1)  # One cell shows at once if the profile is faulty.
     described = {
-        _PROFILE: "column of the profile",
-        _SMOOTHED: "column of the profile through the mean averaging kernel",
+        PROFILE_COLUMN: "column of the profile",
+        SMOOTHED_COLUMN: "column of the profile through the mean averaging kernel",
         gas.column: "vertical column of glyoxal with the profile as a priori",
         gas.precision: "random error of that column",
         gas.trueness: "systematic error of that column, without smoothing error",
@@ -139,7 +140,7 @@ class _Period:
     pressure: Any
 
     def smooth(self, on_pixels: Callable[..., xr.Dataset], most: int | None = None) -> Floats:
-        """[variable, latitude, longitude], of at `most` that many cells."""
+        """The results as [variable, latitude, longitude]. `most` limits the cells that are done."""
         gas = self.header.gas
         with LIBRARY_LOCK:
             filled = np.isfinite(self.maps[gas.column].to_numpy())
@@ -158,7 +159,11 @@ class _Period:
             at = np.flatnonzero(weights)
             pixels = _as_pixels({k: v[at] for k, v in cells.items()}, days[at])
             seen = on_pixels(pixels, _spread(profile), pressure=_spread(pressure))
-            both = seen[[_PROFILE, _SMOOTHED]].compute(scheduler="synchronous").to_dataarray()
+            both = (
+                seen[[PROFILE_COLUMN, SMOOTHED_COLUMN]]
+                .compute(scheduler="synchronous")
+                .to_dataarray()
+            )
             sums[:, at] += weights[at] * np.vstack([both.values[..., 0], np.ones(at.size)])
         total, smoothed = sums[:2] / sums[2]
         change = np.where((total > 0) & (smoothed > 0), smoothed, np.nan) / total
@@ -230,13 +235,13 @@ def _pick(given: Any, rows: Ints, columns: Ints) -> Any:
 
 
 def _spread(given: Any) -> Any:
-    """A DataArray is sampled once, so it keeps all cells."""
+    """Give a profile for each cell the dimension ground_pixel, which `_as_pixels` adds too."""
     by_cell = isinstance(given, xr.DataArray) and "scanline" in given.dims
     return given.expand_dims("ground_pixel", 1) if by_cell else given
 
 
 def _as_pixels(cells: dict[str, Array], days: Floats) -> xr.Dataset:
-    """What `open_l2` would give for one ground pixel, with a stand-in for the column."""
+    """The cells as an L2 Dataset that is one pixel wide. Its column is a placeholder."""
     times = (EPOCH + np.round(8.64e7 * days).astype("m8[ms]")).astype("M8[ns]")
     ones = np.ones(days.size, np.float32)
     plain = dict.fromkeys((GLYOXAL.column, GLYOXAL.precision, QA), ones)

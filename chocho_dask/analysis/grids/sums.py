@@ -67,7 +67,7 @@ class PlaceSums:
         return cls(shape, np.empty(0, np.int32), np.empty((0, MORE)))
 
     def total(self, term: int) -> Floats:
-        """In `shape`, like all that follow."""
+        """One term's sum in every place. This and the methods below return arrays of `shape`."""
         return self._spread(self._term(term), 0)
 
     def weight(self) -> Floats:
@@ -104,7 +104,7 @@ def add_sums(parts: Sequence[PlaceSums]) -> PlaceSums:
     if len(filled) < 2:
         return (filled or parts)[0]
     size = math.prod(parts[0].shape)
-    # Unused room takes no memory.
+    # These span all places, but the system gives memory only to the pages that are written.
     slots, index, used = np.zeros(size, np.int32), np.empty(size, np.int32), 0
     for part in filled:
         used = _enter(read_only(part.index, np.int32), slots, index, used)
@@ -117,7 +117,7 @@ def add_sums(parts: Sequence[PlaceSums]) -> PlaceSums:
 
 
 def read_only(array: Array, dtype: type) -> Array:
-    """One signature for a kernel, whatever the caller's array."""
+    """A contiguous, read-only array, so that numba compiles a kernel for one type only."""
     view: Array = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
@@ -214,7 +214,7 @@ def kernel_terms(cells: "Cells", overlaps: Overlaps, pixels: Pixels) -> Floats:
 
 
 def _sampling(cells: "Cells", overlaps: Overlaps, pixels: Pixels) -> dict[str, Floats]:
-    """[pair] where and when the pixel was."""
+    """For each pair of a pixel and a cell, the pixel's time and its offset from the centre."""
     north, east = (pixels.variables[x].ravel()[overlaps.pixel] for x in ("latitude", "longitude"))
     row, column = np.divmod(overlaps.index[overlaps.place], cells.columns)
     days = (pixels.times - EPOCH) / np.timedelta64(1, "D")

@@ -9,7 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from chocho_dask.analysis.grids.smoothing import as_grid, smooth_grid
+from chocho_dask.analysis.grids.smoothing import (
+    PROFILE_COLUMN,
+    SMOOTHED_COLUMN,
+    as_grid,
+    smooth_grid,
+)
 from chocho_dask.analysis.profiles.layer_sums import (
     check_cells,
     on_levels,
@@ -32,7 +37,6 @@ from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.products.gases import GLYOXAL, Gas
 from chocho_dask.formats.products.layout import FACTOR
 
-PROFILE_COLUMN, SMOOTHED_COLUMN = "glyoxal_profile_column", "glyoxal_smoothed_column"
 #: The systematic error without that of the a priori.
 _TRUENESS = f"{GLYOXAL.column}_kernel_trueness"
 _LAYERS = ("averaging_kernel", "glyoxal_profile_apriori_pressure", "surface_pressure")
@@ -144,7 +148,7 @@ def _on_pixels(
 def _retrieved_again(
     l2: xr.Dataset, gas: Gas, total: xr.Variable, smoothed: xr.Variable
 ) -> xr.Dataset:
-    # M' / M, by equation 2.
+    # The new air mass factor over the product's, by equation 2.
     change = xr.DataArray(smoothed).where((total > 0) & (smoothed > 0)).variable / total
     result = l2[[QA]].copy()
     result.encoding = dict(l2.encoding)
@@ -188,7 +192,7 @@ def _in_pascals(pressure: xr.Variable) -> xr.Variable:
 
 
 def _is_table(path: Path) -> bool:
-    """Judged by the content, unless the name is that of netCDF."""
+    """Whether a file is a table of one profile, and not a model's output."""
     other = path.suffix in (".nc", ".nc4") or is_netcdf(path) or foreign_format(path)
     return path.exists() and not path.is_dir() and (path.suffix.lower() == ".xlsx" or not other)
 
@@ -220,7 +224,7 @@ def _from_array(
 
 
 def _upright(given: xr.Variable, name: str, pixels: xr.Variable) -> xr.Variable:
-    """With its one vertical dimension under `name`."""
+    """The same values, with their one vertical dimension renamed to `name`."""
     vertical = [dimension for dimension in given.dims if dimension not in _PIXEL]
     if len(vertical) != 1 or any(
         given.sizes.get(x, pixels.sizes.get(x)) != pixels.sizes.get(x) for x in _PIXEL

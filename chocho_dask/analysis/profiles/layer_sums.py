@@ -24,7 +24,7 @@ _MOLES_PER_PASCAL = AIR_COLUMN_PER_PASCAL / MOLECULES_PER_MOLE
 
 
 def layer_edges(pressure: Floats, surface_pressure: Floats) -> Floats:
-    """Of layers that run upward: midway between centres, from the surface to 0."""
+    """The pressures between layers that run upward: the surface, the midpoints, and 0."""
     surface = np.broadcast_to(surface_pressure[..., np.newaxis], (*pressure.shape[:-1], 1))
     middle = np.minimum((pressure[..., 1:] + pressure[..., :-1]) / 2, surface)
     return np.concatenate([surface, middle, np.zeros_like(surface)], axis=-1)
@@ -100,7 +100,10 @@ def _smooth(
 def _weigh(
     averaging_kernel: Floats, edges: Floats, partial: Floats, sigma: Floats, out: Floats
 ) -> None:
-    """Each level's column is shared among the layers that it overlaps. One row serves all."""
+    """Sum each pixel's partial columns, weighted by the averaging kernel at their heights.
+
+    `partial` and `sigma` have a row for each pixel, or one row that serves all pixels.
+    """
     for pixel in range(out.size):
         amounts, levels = partial[pixel % len(partial)], sigma[pixel % len(sigma)]
         total, layer = 0.0, 0
@@ -145,7 +148,10 @@ def times_of_pixels(model: ChemistryModel, l2: xr.Dataset) -> Array:
 
 
 def times_of_cells(model: ChemistryModel, cells: xr.Dataset) -> Array:
-    """A cell's mean needs all of its times, so sampling refuses one that stays uncovered."""
+    """Each cell's time, moved by the slack if that brings it within the model's times.
+
+    A time that is still outside is left as it is, and sampling the model then refuses it.
+    """
     times = cells["time"].to_numpy().astype("datetime64[ms]")
     choices = [times, times + _SLACK, times - _SLACK]
     return np.asarray(np.select([model.covers_times(x) for x in choices], choices, times))

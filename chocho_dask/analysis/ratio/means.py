@@ -155,7 +155,7 @@ def plan_ratio_grid(
 
 
 def as_ratio(plan: GridPlan, limits: RatioLimits) -> GridPlan:
-    """For a plan whose sums have formaldehyde's value, random and systematic term from MORE on."""
+    """Make a plan give ratios. Its sums must hold formaldehyde's three terms from MORE on."""
     to_maps = functools.partial(_maps, limits.significance)
     return replace(plan, header=replace(plan.header, ratio=limits), to_maps=to_maps)
 
@@ -217,13 +217,13 @@ def _terms(overlaps: Overlaps, pixels: Pixels) -> Floats:
 
 
 def _formaldehyde(sums: PlaceSums) -> list[Floats]:
-    """The mean, and its random, systematic and total error."""
+    """Mean formaldehyde, and its random, systematic and total error."""
     random, systematic = sums.random_error(_RANDOM), sums.mean(_SYSTEMATIC)
     return [sums.mean(_VALUE), random, systematic, np.hypot(random, systematic)]
 
 
 def _ratio(significance: float, sums: PlaceSums) -> list[Floats]:
-    """The same of the ratio. The errors of the two gases are taken to be independent."""
+    """The ratio, and its random, systematic and total error. The gases' errors are independent."""
     below, random, systematic, _ = _formaldehyde(sums)
     below = np.where(below > significance * random, below, np.nan)
     value = sums.mean() / below

@@ -92,7 +92,7 @@ def _read_pairs(read: Reader, *read_others: Reader) -> Pixels | None:
     partners = np.full(pixels.column.shape, -1)
     others = [other for other in (one() for one in read_others) if other is not None]
     waiting = np.isfinite(pixels.column) & np.isfinite(centres).all(axis=0)
-    # The quick way serves nearly all, so it comes first for every piece.
+    # Matching by time and row is fast and pairs nearly all pixels. The rest are searched by place.
     for search in (_by_row, _by_place):
         before = 0
         for other in others:

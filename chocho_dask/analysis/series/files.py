@@ -53,7 +53,7 @@ class RegionMap(NamedTuple):
 
 
 def series_plot(days: Array, labels: Sequence[str], values: Floats, errors: Floats) -> Plot:
-    """The ticks are some of the periods themselves, so each says just what a dot stands for."""
+    """Values against time. Each tick lies on a dot, and has the label of that dot's period."""
     numbers = days.astype(np.int64)
     span = numbers[-1] - numbers[0]
     x = 0.07 + 0.86 * (numbers - numbers[0]) / span if span else np.array([0.5])
@@ -107,7 +107,7 @@ def _step(least: float, choices: Sequence[float]) -> float:
 
 
 def region_map(shapes: Sequence[Any]) -> RegionMap:
-    """Around the regions, and across the date line if that brings them much closer together."""
+    """A map around the regions. It spans the date line if that makes it much narrower."""
     parts, owners = shapely.get_parts(np.array(shapes, object), return_index=True)
     boxes = shapely.bounds(parts)
     turned = 360.0 * (boxes[:, 0] + boxes[:, 2] < 0)
@@ -160,7 +160,7 @@ def _widen(low: float, high: float, least: float, margin: float = 0.15) -> tuple
 
 
 def _lines(low: float, high: float) -> list[float]:
-    """Round angles, away from the map's edges, where their text would be cut."""
+    """Round angles for the grid lines. None is so near an edge that its label would be cut."""
     step, edge = _step((high - low) / 6, (1, 2, 3, 6, 10)), (high - low) / 14
     return [
         n * step for n in range(math.ceil((low + edge) / step), math.ceil((high - edge) / step))

@@ -30,7 +30,7 @@ from chocho_dask.formats.files import StrPath
 from chocho_dask.geography import Box
 from chocho_dask.tasks import reducer, task
 
-#: What sums give, as [region] by name. A value and its random error come first.
+#: Turns sums into the table's columns, each [region]. The value and its random error come first.
 Figures = Callable[[PlaceSums], dict[str, Floats]]
 
 _EARTH_KM = 6371.0072
@@ -201,7 +201,7 @@ def choose_regions(
     name_field: str | None,
     layer: str | None,
 ) -> tuple[list[Region], Path | None]:
-    """And their file, if they have one."""
+    """The regions of a series, and the file that they came from, if any."""
     if (regions is None) == (bbox is None):
         raise SettingsError("a series needs either regions or a box, and not both")
     if bbox is not None:
@@ -238,7 +238,7 @@ def _coverage(index: RegionIndex, sums: PlaceSums) -> Floats:
 
 
 class _Whole:
-    """Dask would take a named tuple apart."""
+    """Wraps the regions' index, because Dask takes apart a named tuple that is an argument."""
 
     def __init__(self, index: RegionIndex) -> None:
         self.index = index

@@ -18,7 +18,8 @@ from chocho_dask.analysis.regions.features import polygons_in
 from chocho_dask.arrays import Floats, Ints, Mask
 from chocho_dask.compiled.jit import inlined, kernel
 
-#: A pixel goes through all edges of each piece that is near it.
+#: Regions are cut into pieces of this many points, since a pixel is tested against every edge of
+#: each piece near it.
 _PIECE_POINTS, _MAX_CUTS = 64, 40
 _BUCKET_DEGREES, _MAX_ENTRIES = (0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 180.0), 1_000_000
 #: Sample points in one region, and in all.
@@ -76,7 +77,7 @@ def _pieces(shape: Any) -> Iterator[Any]:
             continue
         west, south, east, north = polygon.bounds
         first, second = ([west - 1, south - 1, east + 1, north + 1] for _ in range(2))
-        # Off the middle, where a drawn shape is likely to have a point.
+        # Cut slightly off the middle, since a drawn shape often has a point exactly there.
         if east - west > north - south:
             first[2] = second[0] = west + 0.4987654321 * (east - west)
         else:
@@ -86,7 +87,7 @@ def _pieces(shape: Any) -> Iterator[Any]:
 
 
 def _halves(polygon: Any, *boxes: list[float]) -> list[Any]:
-    """The quick way of clipping is not sure to be right, so the area must prove it."""
+    """Clip a polygon to two boxes. `clip_by_rect` is fast but can err, so its area is checked."""
     try:
         halves = [shapely.clip_by_rect(polygon, *box) for box in boxes]
         if math.isclose(halves[0].area + halves[1].area, polygon.area, rel_tol=1e-9):
@@ -97,7 +98,7 @@ def _halves(polygon: Any, *boxes: list[float]) -> list[Any]:
 
 
 def _edges(pieces: Any) -> tuple[Floats, Ints]:
-    """And each one's piece. An edge along a meridian has no area under it, and is left out."""
+    """All edges, and the piece of each. Edges along a meridian have no area, and are left out."""
     rings, ring_pieces = shapely.get_rings(shapely.orient_polygons(pieces), return_index=True)
     points, point_rings = shapely.get_coordinates(rings, return_index=True)
     at = np.flatnonzero((np.diff(point_rings) == 0) & (np.diff(points[:, 0]) != 0))
