@@ -10,6 +10,13 @@ import typer
 from chocho_dask.cli.common import DATE, SettingsFile, SpectraFolder, Workers, command_line
 from chocho_dask.cli.summary import print_summary
 
+if TYPE_CHECKING:
+    from chocho_dask.pipeline.preview import DayView
+    from chocho_dask.steps.sectors import Sectors
+
+#: A line of the table that `inspect` prints.
+_ROW = "  {:<7}{:<10}{:>9}{:>11}{:>12}  {}"
+
 Day = Annotated[datetime | None, typer.Option("--day", help="Only this day (UTC).", **DATE)]
 FirstDay = Annotated[datetime | None, typer.Option("--from", help="The first day.", **DATE)]
 LastDay = Annotated[datetime | None, typer.Option("--to", help="The last day.", **DATE)]
@@ -157,13 +164,6 @@ def calibrate(
     print(f"Wrote {output}")
 
 
-if TYPE_CHECKING:
-    from chocho_dask.pipeline.preview import DayView
-    from chocho_dask.steps.sectors import Sectors
-
-_ROW = "  {:<7}{:<10}{:>9}{:>11}{:>12}  {}"
-
-
 def inspect(
     inputs: Annotated[
         list[Path],
@@ -222,6 +222,6 @@ def _describe(view: "DayView", sectors: "Sectors") -> Iterator[str]:
 
 
 def _print(*lines: str) -> None:
-    """A file's name may hold a line end or a terminal's escape code."""
+    """Print with control characters escaped, since a file's name may hold a line end."""
     for line in lines:
         print("".join(x if x.isprintable() else ascii(x)[1:-1] for x in line), flush=True)

@@ -112,7 +112,10 @@ def connect(placement: Placement, progress: bool, logs: Path = Path()) -> Iterat
 
 
 def _announcing(dashboard: str, listener: Listener) -> Listener:
-    """Print the address with the second stage, so that input which the first refuses gets none."""
+    """Print the dashboard's address when the second stage starts.
+
+    The first stage checks the inputs, and a refusal there should be the only message.
+    """
     stages: set[str] = set()
 
     def listen(stage: str, submitted: int, finished: int) -> None:

@@ -50,10 +50,10 @@ class BatchSystem(Protocol):
 class _History:
     """What is known of one job."""
 
-    #: When it was last of use, and when its first worker joined.
+    #: The time at which it was last needed, and that at which its first worker joined.
     needed: float
     joined: float | None = None
-    #: Since when it has been without the workers that it had.
+    #: The time at which it lost all of its workers, or None.
     lost: float | None = None
     state: str = "PENDING"
 
@@ -78,7 +78,7 @@ class Fleet:
         self._refused = -math.inf
 
     def listening(self, listener: Listener | None) -> Listener:
-        """Pass the run's progress on to `listener`, and take note of it."""
+        """Wrap `listener`, so that each finished task also resets the count of futile jobs."""
 
         def listen(stage: str, submitted: int, finished: int) -> None:
             if finished:
@@ -137,7 +137,7 @@ class Fleet:
                 self._ever_joined, self._empty_since = True, None
 
     def _lost(self, now: float, job_status: JobStatus) -> list[str]:
-        """On a node that is cut off, a job runs on for all that SLURM knows."""
+        """The jobs long without workers. On a node that is cut off, SLURM shows them running."""
         for number, job in self._jobs.items():
             if number in job_status.busy or job.joined is None:
                 job.lost = None

@@ -19,9 +19,11 @@ from chocho_dask.errors import ChochoError
 
 log = logging.getLogger(__name__)
 
-#: Seconds between two looks at the scheduler, which logs each; and that it may take to answer.
+#: Seconds between two queries of the scheduler, which logs each one; and seconds that it may take
+#: to answer.
 _INTERVAL, _ANSWER = 5, 300
-#: Seconds for which no task may finish: if memory is short, if none is running, and in any case.
+#: Seconds without a finished task before we give up: when workers are paused for memory, when no
+#: task is running, and when one is.
 _SHORT_OF_MEMORY, _NOTHING_RUNS, _NOTHING_ENDS = 30, 600, 3600
 #: A worker keeps dying if it is restarted so often within so many seconds.
 _RESTARTS, _RECENT = 3, 600
@@ -30,7 +32,8 @@ _SMALLER_BLOCKS = "lower processing.chunk_scanlines"
 
 class WorkerLoad(NamedTuple):
     address: str
-    #: The address of the process that restarts it. Unlike its own, that stays the same.
+    #: The address of the nanny process that restarts it. Unlike the worker's, it survives a
+    #: restart.
     nanny: str | None
     #: In bytes. A limit of 0 is none.
     memory: int
@@ -117,7 +120,10 @@ class Health:
             )
 
     def _check_restarts(self, now: float, state: ClusterState) -> None:
-        """One bad node is no reason to stop, and a job that is pre-empted takes its nanny along."""
+        """Give up if every worker keeps being restarted. One bad node is no reason to stop.
+
+        Restarts are counted by nanny. A pre-empted job ends its nanny too, so it does not count.
+        """
         restarts = []
         for worker in state.workers:
             starts = self._starts[worker.nanny or worker.address]
@@ -170,7 +176,7 @@ def death_error(error: KilledWorker) -> ChochoError:
 
 
 def look_at(client: Client) -> ClusterState | None:
-    """None without a scheduler. The client then cancels its futures, which ends every wait."""
+    """The cluster's state, or None if the scheduler is gone: Dask then ends every wait itself."""
 
     async def ask() -> ClusterState:
         state: ClusterState = await client.run_on_scheduler(_read_state)
@@ -218,7 +224,7 @@ def _read_state(dask_scheduler: Scheduler) -> ClusterState:
 
 
 def _running(worker: WorkerState) -> str | None:
-    """Its heartbeat tells whether a task runs, though not which of those that it holds."""
+    """The names of a worker's tasks, if it runs any. Its heartbeat does not say which one runs."""
     counts = worker.metrics.get("task_counts", {})
     if not (counts.get("executing") or counts.get("long-running")):
         return None

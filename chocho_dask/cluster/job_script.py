@@ -15,7 +15,7 @@ SCRIPT, LOG, CERTIFICATE, KEY = "job.sh", "job-%j.log", ".tls/certificate.pem", 
 
 
 def job_name(number: str, cluster: str | None) -> str:
-    """A number is unique only within one of a site's clusters."""
+    """A job's number with its SLURM cluster, since a site's clusters each count on their own."""
     return f"{number}@{cluster}" if cluster else number
 
 
@@ -68,7 +68,7 @@ def _directives(settings: ClusterSettings, folder: Path) -> list[str]:
 
 
 def _quoted(directive: str) -> str:
-    """sbatch splits a directive at spaces and ends it at #, but expands nothing."""
+    """Quote a directive's value, which sbatch would split at a space or end at a #."""
     name, _, value = directive.partition("=")
     if re.fullmatch(r"[\w%+,./:=@-]*", value, re.ASCII):
         return directive

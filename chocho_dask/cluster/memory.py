@@ -78,7 +78,8 @@ def local_workers(asked: int | None) -> tuple[int, int]:
         log.info(
             "Using %d of %d cores, as %s of memory is available", workers, CPU_COUNT, available
         )
-    # Not a share of what is available now, since other programs may give theirs back.
+    # The limit is a share of the whole memory and not of what is free now, since other programs may
+    # release theirs.
     return workers, max(memory.capacity - _CLIENT_MEMORY, memory.capacity // 2) // workers
 
 
@@ -92,7 +93,10 @@ def gigabytes(size: float) -> str:
 
 
 def _control_groups(root: Path) -> Iterator[Memory]:
-    """A group's parents limit it too. A container sees only its own group, as the topmost."""
+    """The limits of this process's control groups, and of their parents, which bind it too.
+
+    Inside a container, the container's own group appears as the root.
+    """
     try:
         lines = (root / "proc/self/cgroup").read_text("utf-8", "surrogateescape").splitlines()
     except OSError:

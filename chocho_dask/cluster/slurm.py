@@ -39,7 +39,8 @@ from chocho_dask.settings.cluster import ClusterSettings
 
 log = logging.getLogger(__name__)
 
-#: A task is blamed for each worker that dies holding it. Pre-emption is not its fault.
+#: Dask gives up a task after this many workers have died while holding it. Its default is too low
+#: where jobs are pre-empted.
 _CONFIG = {"distributed.scheduler.allowed-failures": 10}
 #: An adaptive cluster grows until the waiting work would take this long.
 _TARGET_DURATION = "60s"
@@ -109,7 +110,7 @@ def _cluster(settings: ClusterSettings, security: Security | None, folder: Path)
 
 class _Cluster(SLURMCluster):  # type: ignore[misc]
     def _get_worker_security(self, security: Security | None) -> None:
-        """The job script names the workers' credentials, so no second copy is written."""
+        """Do nothing. dask-jobqueue would write a second copy of the key, which our script has."""
 
 
 class _Submission(SLURMJob):  # type: ignore[misc]
@@ -130,7 +131,8 @@ class _Submission(SLURMJob):  # type: ignore[misc]
             self.cluster = cluster.strip() or None
             self.cancel_command = _cancel_command(self.cluster)
         except (RuntimeError, OSError, ValueError, IndexError) as error:
-            # Raised here, it would only be logged.
+            # Keep sbatch's message for `Slurm.submit`, since Dask would only log an exception from
+            # here.
             self.refusal = str(error).rpartition("stderr:\n")[2].strip()
         self.status = Status.running
 
@@ -226,7 +228,7 @@ def _at(cluster: str | None) -> list[str]:
 
 
 def _cancel_command(cluster: str | None) -> str:
-    """The user's variables for scancel could make it spare the job, or wait for an answer."""
+    """scancel without the user's SCANCEL_ variables, which could make it skip the job or prompt."""
     unset = [word for name in os.environ if name.startswith("SCANCEL_") for word in ("-u", name)]
     return shlex.join(["env", *unset, "scancel", *_at(cluster)])
 

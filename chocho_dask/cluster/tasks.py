@@ -89,7 +89,7 @@ class Tasks:
         return [held[key] for key in keys]
 
     def compute(self, collection: Any) -> Any:
-        """As its own `compute` would."""
+        """Compute a Dask collection on the run's cluster, and return what its `compute` would."""
         results = iter([self.result(future) for future in self.start(collection)])
 
         def nested(keys: Any) -> Any:
@@ -119,9 +119,10 @@ class Tasks:
 
 
 def _fetch(future: Future) -> concurrent.futures.Future[Any]:
-    """The result, on its way. A timeout on Dask's own future would abort its transfer.
+    """Fetch a result in a thread, so that callers can wait for it with a timeout.
 
-    That transfer is shared with other waits, and all later ones would fail with it.
+    A timeout on Dask's own future would abort the transfer. Other waits share that transfer, and
+    all later ones would fail with it.
     """
     fetched = concurrent.futures.Future[Any]()
 

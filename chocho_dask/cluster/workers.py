@@ -37,7 +37,8 @@ _CONFIG = {
 def configure(stack: ExitStack, config: dict[str, Any]) -> None:
     """Set Dask up for a cluster of our own, which is to be entered on `stack` after this."""
     stack.enter_context(dask.config.set(_CONFIG | config))
-    # A cluster lifts its own silence before it closes its last connections, which log tracebacks.
+    # A cluster turns Dask's logging back on before it closes its last connections, which would then
+    # print tracebacks.
     stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
 
 
@@ -116,7 +117,8 @@ class _Setup(WorkerPlugin):
         self._topic, self._client_process = topic, _this_process()
 
     def setup(self, worker: Worker) -> None:
-        # The limit reaches the libraries that are loaded, and the variables those yet to be.
+        # threadpoolctl limits the libraries that are already loaded, and the environment variables
+        # limit those that are loaded later.
         self._limits = threadpool_limits(1)
         self._environment = {name: os.environ.get(name) for name in _ONE_THREAD}
         os.environ.update(_ONE_THREAD)

@@ -93,7 +93,7 @@ def _places(path: Path, order: JobOrder, task: str, kinds: tuple[str, ...]) -> d
 
 
 def _catalogue(path: Path, order: JobOrder, kinds: tuple[str, ...]) -> Catalogue:
-    """Of the granules alone: an auxiliary file counts only under its own file type."""
+    """The order's granules. Auxiliary files count only where it lists them under their own type."""
     catalogue = read_catalogue(file for kind in kinds for file in order.inputs.get(kind, ()))
     if not catalogue.radiances:
         passed = "".join(f"\n  {x.path}: {x.reason}" for x in catalogue.passed_over[:5])
@@ -132,7 +132,10 @@ def _share(order: JobOrder, source: Source) -> float:
 
 
 def _granule(path: Path, order: JobOrder, catalogue: Catalogue) -> Source:
-    """Neighbours overlap a little, so a granule must share half of its span with the interval."""
+    """The one granule that the order is for: more than half of it lies in the sensing interval.
+
+    Its neighbours may reach into the interval too, since granules overlap a little.
+    """
     inside = [source for source in catalogue.radiances if _share(order, source) > 0.5]
     if len(inside) != 1:
         cause = f"{len(inside)} {RADIANCE} inputs lie in its Sensing_Time, and {MAIN} takes one"
@@ -143,7 +146,10 @@ def _granule(path: Path, order: JobOrder, catalogue: Catalogue) -> Source:
 def _with_auxiliary(
     path: Path, order: JobOrder, settings: Settings, kinds: tuple[str, ...], day: np.datetime64
 ) -> Settings:
-    """A listed file may have any name and day. In a folder, the day's newest file counts."""
+    """Settings that name the order's auxiliary files.
+
+    A listed file may have any name and day. Of a listed folder, the day's newest file is taken.
+    """
     chosen = {}
     for kind in kinds:
         listed = order.inputs.get(kind, ())

@@ -20,10 +20,10 @@ from chocho_dask.pipeline.job import Job
 
 @dataclass(frozen=True)
 class ProductVersions:
-    """The place of one product: the files that are, or were to be, versions of it."""
+    """The files that are versions of one product, finished or not, and where a new one goes."""
 
     place: Output
-    #: In a folder, the versions' names fit both of these.
+    #: In a folder, a version's name fits the glob `pattern`, and passes `accepts`.
     pattern: str
     accepts: Callable[[str], bool]
     file_class: str
@@ -48,7 +48,7 @@ class ProductVersions:
         return cls(place, pattern, accepts, job.settings.output.file_class, workspace)
 
     def fingerprints(self) -> dict[Path, str]:
-        """Of the whole versions that we made."""
+        """The fingerprint of each finished version that chocho-dask made."""
         return {path: digest for path in self._versions() if (digest := read_fingerprint(path))}
 
     def deliver(self, written: Path) -> Path:
@@ -84,7 +84,7 @@ class ProductVersions:
         return sorted(x for x in self.place.path.glob(self.pattern) if self.accepts(x.name))
 
     def _is_ours(self, path: Path) -> bool:
-        """By its fingerprint; or, if it no longer opens, by its file class."""
+        """Whether a run made the file: it has a fingerprint, or is damaged and of our class."""
         if read_fingerprint(path) is not None:
             return True
         return path.name[4:8] == self.file_class and not opens(path)
@@ -102,7 +102,7 @@ def _is_of_granule(granule: ProductName, filename: str) -> bool:
 
 
 def _is_of_day(day: np.datetime64, filename: str) -> bool:
-    """A copy that the user has given a longer name is theirs."""
+    """Whether it names a day's auxiliary file. A copy with a longer name is the user's."""
     name = parse_auxiliary_name(filename)
     return name is not None and bool(name.day == day) and filename[67:] == ".nc"
 

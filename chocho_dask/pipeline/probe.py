@@ -25,10 +25,10 @@ from chocho_dask.formats.files import LIBRARY_LOCK, write_error
 from chocho_dask.pipeline.job import Job
 from chocho_dask.pipeline.output_folder import remove
 
-#: An archive has a folder for each day, but only a few file systems.
+#: The most input files that a probe opens. An archive has many folders, but few file systems.
 _MOST_INPUTS = 100
 _PREFIX = ".probe-"
-#: No lock covers the folders, so only age tells a killed run's from a living one's.
+#: A probe folder older than this was left by a killed run, and is removed.
 _ABANDONED_SECONDS = 86_400
 #: Seconds between two looks for new hosts.
 _INTERVAL = 1.0
@@ -100,7 +100,7 @@ class _Hosts:
 
 
 def _probe(job: Job, also: Sequence[Path], stack: ExitStack) -> tuple[Any, ...]:
-    """A function and its arguments, whose folders last as long as `stack`."""
+    """The probe task as (function, *arguments). Its folders are removed when `stack` closes."""
     folders = [_new_folder(stack, parent) for parent in (job.output, job.store)]
     inputs = [str(x) for x in (*_sample(job), *filter(os.path.exists, also))]
     return _try_out, __version__, inputs, folders
@@ -111,7 +111,7 @@ def _key() -> str:
 
 
 def _new_folder(stack: ExitStack, parent: Path) -> str:
-    """A worker that has a folder of its own at the same path will not find this one in it."""
+    """A new folder in `parent`. A worker finds it only if it really shares that file system."""
     for old in list(parent.glob(f"{_PREFIX}*")):
         with suppress(OSError):
             if old.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
@@ -156,7 +156,8 @@ def _try_out(version: str, inputs: list[str], folders: list[str]) -> None:
         if not folder.is_dir():
             raise ChochoError(f"{worker} does not share the folder {folder.parent}. {advice}")
         try:
-            # Through the library, since its file locks are what fails on some file systems.
+            # Write with netCDF and not with Python, since HDF5's file locks are what fails on some
+            # file systems.
             with LIBRARY_LOCK:
                 netCDF4.Dataset(folder / f"{uuid.uuid4().hex}.nc", "w").close()
         except (OSError, RuntimeError) as error:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 class _LogFile(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk is reported once, by the product that cannot be written."""
+        """Ignore a failure to log. A full disk is reported by the product that it stops."""
 
 
 @contextmanager
@@ -77,7 +77,8 @@ def save_summary(log_path: Path, job: Job, summary: RunSummary, cause: str | Non
             partial.write_text(json.dumps(record, indent=2, default=str), encoding="utf-8")
     except ChochoError as error:  # The products, or the reason for their absence, matter more.
         log.warning("%s", error)
-    # No lock covers this folder, so only age tells a killed run's summary from a living one's.
+    # Remove the unfinished summaries of killed runs. A recent one may be another run's, which is
+    # still writing it.
     for unfinished in log_path.parent.glob(".run-*.part"):
         with suppress(OSError):
             if unfinished.stat().st_mtime < time.time() - _ABANDONED_SECONDS:

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 #: A day has some 450 blocks. Two days in flight fill each other's gaps; large clusters get more.
 _WORKERS_PER_DAY = 50
 _MAX_DAYS_IN_FLIGHT = 24
-#: Room for one priority for each granule of a day.
+#: Days' Dask priorities lie this far apart, so that each granule of a day can have its own.
 _PRIORITIES_PER_DAY = 1000
 
 #: A day's summary, or None if no granule starts on it; and whether it had Pacific coverage.
@@ -128,7 +128,7 @@ def in_parallel(
         return run(own, days[place])
 
     def room() -> int:
-        """It grows as a batch system's jobs join."""
+        """How many days may run at once. That grows as a batch system's workers join."""
         with suppress(OSError):  # Without a scheduler, the days themselves fail and say so.
             if tasks.client.status == "running":
                 return 2 + len(tasks.client.nthreads()) // _WORKERS_PER_DAY
@@ -171,7 +171,7 @@ def run_day(tasks: Tasks, job: Job, day: np.datetime64, reach: int) -> Outcome:
 
 @contextmanager
 def _locked(job: Job, day: np.datetime64, stop: threading.Event) -> Iterator[None]:
-    """Have a day's products and stores to ourselves, and leave nothing unfinished among them."""
+    """Lock a day's products and stores against other runs, and remove their unfinished files."""
     with ExitStack() as stack:
         stack.enter_context(exclusive(job.output / ".locks" / f"{day}.output", stop))
         if not _store_is_temporary(job):
@@ -184,6 +184,6 @@ def _locked(job: Job, day: np.datetime64, stop: threading.Event) -> Iterator[Non
 
 
 def _store_is_temporary(job: Job) -> bool:
-    """Such a store is under the output's lock, and leaves not even its folder."""
+    """Whether the store is removed after the run. The output's lock then covers it as well."""
     processing = job.settings.processing
     return processing.store is None and not processing.keep_store

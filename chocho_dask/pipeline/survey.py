@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: A fragment of an orbit. A whole one has some 4000 scanlines, and five minutes have 370.
+#: A granule with no more scanlines, or a shorter duration, is a fragment. A whole orbit has some
+#: 4000 scanlines, and five minutes have 370.
 _FEW_SCANLINES, _BRIEF = 10, np.timedelta64(60, "s")
 #: A block follows the file's own chunks up to this size, which bounds a worker's memory.
 _MAX_BLOCK_PIXELS = 480_000
@@ -140,7 +141,7 @@ def survey_granule(
 
 
 def _too_slight_for_no2(radiance: RadianceFile, settings: Settings) -> str | None:
-    """Why nothing is lost without this granule. NO2 files are not made from all such ones."""
+    """Why a granule needs no NO2 file, or None. Fragments and night sides often have none."""
     scanlines = len(radiance.times)
     if scanlines <= _FEW_SCANLINES or np.nanmax(radiance.times) - radiance.start < _BRIEF:
         return f"only {scanlines} scanlines"

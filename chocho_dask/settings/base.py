@@ -15,7 +15,7 @@ class Section(BaseModel):
 
 
 def refuse_newer(data: Any, known: int, what: str) -> Any:
-    """Check this first, since a newer file's unknown keys are not the fault to report."""
+    """Refuse a file of a newer version, before its unknown keys are reported as the fault."""
     version = data.get("version") if isinstance(data, dict) else None
     if isinstance(version, int) and version > known:
         raise ValueError(

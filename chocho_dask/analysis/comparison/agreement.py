@@ -24,7 +24,10 @@ FIGURES = {
 
 @dataclass(frozen=True)
 class Agreement:
-    """Of values y with a reference x. The moments are of x and d = y - x, so equal sets give 0."""
+    """The moments of values y and their reference x.
+
+    They are taken of x and d = y - x, so that equal values give a difference of exactly 0.
+    """
 
     count: int = 0
     x: float = 0.0

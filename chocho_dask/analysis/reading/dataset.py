@@ -99,7 +99,7 @@ def open_l2(
 
 
 def source_paths(l2: xr.Dataset) -> list[Path]:
-    """The files behind a Dataset, as far as it still knows them."""
+    """The files that `open_l2` read. Empty once an xarray operation has dropped the encoding."""
     return [Path(path) for path in l2.encoding.get("sources", [])]
 
 
@@ -119,7 +119,7 @@ def per_mole(column: xr.DataArray) -> float:
 
 
 def joined_comments(files: Sequence[L2File]) -> str:
-    """What the files say of themselves, such as that they were simulated."""
+    """The files' distinct `comment` attributes, which say for instance that they are simulated."""
     return "\n".join(dict.fromkeys(file.comment for file in files if file.comment))
 
 
@@ -129,7 +129,7 @@ def _key(file: L2File, token: str) -> str:
 
 @dataclass(frozen=True)
 class _Form:
-    """A variable as the Dataset has it, whatever each file's precision and ground pixels."""
+    """Brings one file's values of a variable to the Dataset's type and set of ground pixels."""
 
     name: str
     dtype: np.dtype[Any]
@@ -166,7 +166,7 @@ def _read_table(file: L2File, form: _Form) -> Array:
 
 
 def _common_fields(files: list[L2File], rows: Array) -> dict[str, Field]:
-    """The variables that have one form in all files, across the ground pixels of any."""
+    """The variables with the same dimensions and kind of type in all files, widened to `rows`."""
 
     def shape(file: L2File, field: Field) -> tuple[int, ...]:
         across = _runs_across(file, field)

@@ -34,7 +34,7 @@ class L2Engine(BackendEntrypoint):
 
 
 class _OnDemand(BackendArray):
-    """xarray adds chunks of its own if asked, so an engine's arrays must not be Dask's."""
+    """Hides a Dask array from xarray, which wraps an engine's arrays in Dask itself if asked to."""
 
     def __init__(self, lazy: Any) -> None:
         self.lazy, self.shape, self.dtype = lazy, lazy.shape, lazy.dtype

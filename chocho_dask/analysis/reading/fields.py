@@ -19,7 +19,7 @@ BOUNDS = ("latitude_bounds", "longitude_bounds")
 QA = "qa_value"
 MOLES = "mol m-2"
 DOBSON_PER_MOLE = 2241.15
-#: Its terms have units of their own, whatever the attribute says.
+#: The variable whose terms each have their own unit, whatever its `units` attribute says.
 MIXED_UNITS = "fitted_slant_columns"
 
 _COLUMN_UNIT = re.compile(
@@ -93,13 +93,16 @@ def moles_in(units: object) -> float | None:
 
 
 def scaled_to_moles(stored: Stored) -> Stored:
-    """For code that reads a variable itself: a column then unpacks to mol/m2."""
+    """A column's description, changed so that its raw values unpack to mol/m2."""
     factor = moles_in(stored.units) or 1.0
     return replace(stored, scale=stored.scale * factor, offset=stored.offset * factor)
 
 
 def in_moles(path: Path, gas: Gas, fields: dict[str, Field]) -> dict[str, Field]:
-    """The fields with every column in mol/m2. An error with no physical unit has its column's."""
+    """The fields, set to deliver columns in mol/m2.
+
+    An error variable whose `units` are empty or a bare number is taken to be in its column's unit.
+    """
     own = fields[gas.column].attributes.get("units")
     converted = dict(fields)
     for name, field in fields.items():

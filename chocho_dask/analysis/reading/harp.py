@@ -85,13 +85,13 @@ class _ListReader:
 
 
 def is_harp(dataset: netCDF4.Dataset) -> bool:
-    """xarray may have dropped the attribute that says so."""
+    """By its `Conventions`, or by its variables' names, since xarray may drop attributes."""
     stated = "HARP" in str(getattr(dataset, "Conventions", ""))
     return stated or any(name in dataset.variables for name in _COLUMNS.values())
 
 
 def read_harp(path: Path, dataset: netCDF4.Dataset, also: Collection[str] | None) -> Swath:
-    """With what gridding needs and `also`, or with every variable if that is None."""
+    """Describe the variables that gridding needs and `also`, or all of them if `also` is None."""
     found = dataset.variables
     gas, column = _gas(path, dataset)
     clock = next((name for name in _TIMES if name in found), _TIMES[0])
@@ -168,7 +168,11 @@ def _names(gas: Gas, column: str, found: dict[str, Any]) -> dict[str, str]:
 def _stand_ins(
     path: Path, dataset: netCDF4.Dataset, gas: Gas, column: str, names: Collection[str]
 ) -> tuple[dict[str, float], list[str]]:
-    """Users often filter by validity and then drop it. HARP's history still tells the limit."""
+    """Constants for a missing validity or random error, and remarks that say so.
+
+    Users often filter by validity and then drop that variable. The filter's limit is still in the
+    file's `history`, and every pixel reaches it.
+    """
     constants, remarks = {}, []
     if QA not in names:
         history = str(getattr(dataset, "history", ""))

@@ -37,7 +37,7 @@ UNCORRECTED_CO = f"{CO.column}_uncorrected"
 
 @dataclass(frozen=True, eq=False)
 class L2File:
-    """Whatever the file's layout and units, it gives scanlines by ground pixels, in mol/m2."""
+    """One L2 file. It delivers [scanline, ground pixel] arrays in mol/m2, whatever its layout."""
 
     path: Path
     #: Of two files that hold the same scanline, the one of higher rank counts.
@@ -59,7 +59,7 @@ class L2File:
 
     @property
     def orbit(self) -> int:
-        """That of the first scanline, or -1 if the file does not say."""
+        """The orbit of the first scanline, or -1 if the file does not say."""
         return int(self.swath.orbits[0])
 
     @property
@@ -122,7 +122,7 @@ class L2File:
 
 
 def open_l2_file(path: Path, *, everything: bool, also: Collection[str] = ()) -> L2File:
-    """Learn a file's layout and times: of `everything`, or of what gridding needs and `also`."""
+    """Read a file's times and layout: of all variables, or of gridding's and `also`."""
     with open_netcdf(path) as dataset:
         _check_version(path, dataset)
         version = tuple(map(int, re.findall(r"\d{1,9}", _text(dataset, "processor_version"))))
@@ -164,7 +164,7 @@ def _text(dataset: netCDF4.Dataset, attribute: str) -> str:
 
 
 def _orbit(dataset: netCDF4.Dataset, otherwise: int) -> int:
-    """xarray drops the global attributes when it opens a group."""
+    """The `orbit` attribute, which is lost from a file that xarray has saved from one group."""
     try:
         return int(floats(np.ravel(dataset.getncattr("orbit")))[0])
     except (AttributeError, ValueError, IndexError):

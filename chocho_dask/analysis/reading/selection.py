@@ -21,9 +21,10 @@ log = logging.getLogger(__name__)
 
 Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
 
-#: Less than half the time between scanlines, and more than versions differ by.
+#: Times this close are of one scanline. Processor versions differ by less, and neighbouring
+#: scanlines by more than twice as much.
 SAME_SCANLINE = np.timedelta64(200, "ms")
-#: The night side takes longer than this, so it parts the orbits of a file that holds several.
+#: A gap this long between scanlines is a night side, so it separates two orbits in one file.
 _NIGHT = np.timedelta64(30, "m")
 _BLOCK_SCANLINES = 1024
 _KINDS = {gas.kind: gas for gas in GASES}
@@ -117,7 +118,10 @@ def find_l2_files(paths: Paths, gas: Gas | None) -> list[Path]:
 
 
 def _unique(files: list[L2File]) -> Iterator[tuple[L2File, Mask]]:
-    """Scanlines are told apart by time: near-real-time granules overlap, whatever their orbit."""
+    """Each file, with the scanlines that no file of higher rank holds.
+
+    Scanlines are matched by time, since near-real-time granules overlap whatever their orbit.
+    """
     files = sorted(files, key=lambda file: (file.rank, len(file.times), file.path), reverse=True)
     taken, owners = np.empty((0, 2), "datetime64[ms]"), list[L2File]()
     for file in files:
@@ -150,7 +154,10 @@ def _time_spans(times: Array) -> Array:
 
 
 def _blocks(file: L2File, kept: Mask) -> Iterator[ScanlineRange]:
-    """Blocks end where the file's chunks do, so that none is inflated twice, and with an orbit."""
+    """Cut the `kept` scanlines at the end of each orbit, and only between the file's chunks.
+
+    No chunk then has to be inflated twice.
+    """
     size = file.chunk_scanlines * max(1, _BLOCK_SCANLINES // file.chunk_scanlines)
     nights = np.flatnonzero(np.abs(np.diff(filled(file.times))) > _NIGHT) + 1
     cuts = np.union1d(nights, np.arange(0, kept.size, size))

@@ -35,7 +35,7 @@ _ADDED = re.compile("orbit|scanline_in_file|.*_total_error")
 
 
 class NetcdfReader:
-    """Reads what `hdf.Reader` does, also from netCDF-3 and with any of netCDF's compressions."""
+    """Reads like `formats.hdf5.reader`, but with netCDF4, which knows netCDF-3 and all filters."""
 
     def __init__(self, path: Path, dataset: netCDF4.Dataset) -> None:
         self.path, self._dataset = path, dataset
@@ -68,7 +68,7 @@ def read_swath(
     orbit: int,
     also: Collection[str] | None,
 ) -> Swath:
-    """With what gridding needs and `also`, or with every variable if that is None."""
+    """Describe the variables that gridding needs and `also`, or all of them if `also` is None."""
     grouped = "PRODUCT" in dataset.groups
     found = dict(reversed(list(_variables(dataset["PRODUCT"] if grouped else dataset))))
     gas = _gas(path, dataset, found, also)
@@ -125,7 +125,7 @@ def _gas(
 
 
 def _variables(group: netCDF4.Dataset) -> Iterator[tuple[str, Any]]:
-    """Of two variables with one name, the first is the one nearer to the root."""
+    """All variables of a group and of its subgroups, those nearer to the root first."""
     yield from group.variables.items()
     for child in group.groups.values():
         yield from _variables(child)
@@ -138,13 +138,13 @@ def _location(variable: Any) -> str:
 def _describe(
     path: Path, dataset: netCDF4.Dataset, variable: Any, *forms: tuple[str, ...]
 ) -> Stored:
-    """A saved Dataset may hold many orbits."""
+    """How a variable is stored. A file without groups may hold many orbits, so it may be longer."""
     most = None if "PRODUCT" in dataset.groups else {"scanline": limits.MAX_SAVED_SCANLINES}
     return describe(dataset, path, _location(variable), *forms, most=most)
 
 
 def _is_data(variable: Any) -> bool:
-    """Texts repeat the times, and the indices along the swath mean nothing across files."""
+    """Whether to deliver a variable: not text, an index, a huge table, or one of several files."""
     numeric = isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "fiu"
     sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
     small = "scanline" in sizes or math.prod(variable.shape) <= limits.MAX_L2_TABLE_VALUES
@@ -181,7 +181,7 @@ def _is_in_metres(units: str | None, version: tuple[int, ...]) -> bool:
 
 
 def _ground_pixels(coordinate: Any, count: int) -> Array:
-    """Subsetters keep the numbers of the ground pixels that they keep."""
+    """Each ground pixel's number in the whole swath, which a subset keeps as its coordinate."""
     if coordinate is not None and coordinate.shape == (count,) and coordinate.dtype is not str:
         numbers = floats(coordinate[:])
         if (

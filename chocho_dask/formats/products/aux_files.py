@@ -190,7 +190,7 @@ def _own_settings(path: Path, text: str, bins: int) -> BackgroundSettings:
 def _official_background(
     path: Path, means: Floats, model: Floats, sector: dict[str, Any]
 ) -> Background:
-    """An official file has no equatorial means, no units and no reference column of its own."""
+    """Fill in what an official file lacks: the equatorial means, units and the reference column."""
     means[1] *= _column_unit(path, means[1])
     columns = model * _column_unit(path, model) / means[2]
     if not np.isfinite(columns).any():
@@ -218,7 +218,7 @@ def _official_background(
 
 
 def _column_unit(path: Path, columns: Floats) -> float:
-    """molec/cm2 per unit of the file. The two candidates lie 20 orders of magnitude apart."""
+    """The factor to molec/cm2, from the values' size: the two possible units are 6e19 apart."""
     sizes = np.abs(columns[np.isfinite(columns) & (columns != 0)])
     if not sizes.size:
         return 1.0
@@ -230,7 +230,7 @@ def _column_unit(path: Path, columns: Floats) -> float:
 
 
 def _without_gaps(means: Floats) -> Floats:
-    """In a stack of a count and three means, give a cell that lacks any of them none at all."""
+    """Empty each cell of [count and three means, ...] in which any of the four is missing."""
     known = np.isfinite(means).all(axis=0) & (means[0] >= 1) & (means[2] > 0)
     means = np.where(known, means, np.nan)
     means[0] = np.nan_to_num(means[0])

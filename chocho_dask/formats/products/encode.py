@@ -57,7 +57,7 @@ def round_as_stored(name: str, values: Array) -> Array:
 
 
 def shorten_chunk(chunk: bytes, itemsize: int, chunk_scanlines: int, scanlines: int) -> bytes:
-    """The chunk of only the first scanlines. HDF5 allows no chunk longer than its variable."""
+    """Cut a chunk down to its first scanlines, since HDF5 allows none longer than its variable."""
     planes = np.frombuffer(isal_zlib.decompress(chunk), np.uint8)
     kept = planes.reshape(itemsize, chunk_scanlines, -1)[:, :scanlines]
     return _deflate(np.ascontiguousarray(kept).reshape(itemsize, -1))
@@ -66,7 +66,7 @@ def shorten_chunk(chunk: bytes, itemsize: int, chunk_scanlines: int, scanlines: 
 def _check_shape(
     variable: Variable, shape: tuple[int, ...], pixels: tuple[int, ...], chunk_scanlines: int
 ) -> None:
-    """HDF5 stores a finished chunk unseen, so a wrong shape would only show on reading."""
+    """HDF5 does not check a compressed chunk, so a wrong shape would only show on reading."""
     last = tuple(_FIXED_SIZES.get(name, shape[-1]) for name in variable.dimensions[3:])
     if not variable.per_pixel or shape != pixels + last or not 0 < shape[0] <= chunk_scanlines:
         raise ValueError(f"{variable.name} of shape {shape} is no block of {variable.dimensions}")

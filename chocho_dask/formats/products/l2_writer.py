@@ -40,6 +40,10 @@ CALIBRATION_NAMES = {
     "wavelength": "calibration_subwindows_wavelength",
     "slit_fwhm": "slit_fwhm",
 }
+#: The points of the swath's outline along each edge, and across each end.
+_POINTS_ALONG, _POINTS_ACROSS = 100, 12
+#: The outline's coordinates are rounded to this many units per degree.
+_UNITS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +74,7 @@ class L2Header(FitHeader):
     end: Time
     background: Background
     errors: ErrorSettings
-    #: [scanline] values by variable name: satellite_latitude and its three fellows.
+    #: [scanline] the satellite's latitude, longitude, altitude and orbit phase, by variable name.
     satellite: Mapping[str, Floats]
     #: [scanline, 2] the swath's two edges.
     edge_latitude: Floats
@@ -167,7 +171,7 @@ def _statistics(header: L2Header) -> dict[str, np.int32]:
 
 
 def calibration_values(calibration: Calibration) -> dict[str, Floats]:
-    """By variable name."""
+    """The calibration's arrays, by their variable names in the file."""
     return {name: getattr(calibration, own) for own, name in CALIBRATION_NAMES.items()}
 
 
@@ -217,7 +221,7 @@ def _add_groups(
 
 
 def _completed(variable: Variable, header: FitHeader, flat: bool) -> Variable:
-    """The variable with the attributes that depend on the file."""
+    """Add the attributes that vary by file. A `flat` file has no groups for them to point to."""
     attributes = dict(variable.attributes)
     if variable.name == "delta_time":
         day = product.iso_time(header.reference_time)[:19].replace("T", " ")
@@ -257,12 +261,6 @@ def _store_chunks(path: Path, groups: Groups, header: FitHeader, blocks: Blocks)
                 target.id.write_direct_chunk((0, first, 0, 0)[: target.ndim], chunk)
 
 
-_POINTS_ALONG = 100
-_POINTS_ACROSS = 12
-#: Coordinates are rounded to this many units per degree.
-_UNITS = 10_000
-
-
 def footprint(latitude: Floats, longitude: Floats) -> str:
     """The outline of a swath, from its two edges, [scanline, 2]. Gaps may be NaN."""
     known = np.flatnonzero(np.isfinite(latitude + longitude).all(axis=1))
@@ -296,7 +294,8 @@ def _polygons(ring: Floats) -> list[list[list[list[float]]]]:
     from shapely.affinity import translate
     from shapely.geometry.polygon import orient
 
-    # Shapely works in the plane, so the ring is unrolled. In whole units its copies meet exactly.
+    # Shapely works in the plane, so the longitudes are unwrapped past the date line. Coordinates
+    # are whole numbers, so that copies shifted by 360 degrees meet without a gap.
     turn, points = 360 * _UNITS, (ring * _UNITS).round()
     winding = np.sign(np.unwrap(points[:, 0], period=turn)[-1] - points[0, 0])
     if winding:

@@ -12,7 +12,7 @@ SPECTRA = ("ground_pixel", "spectral_channel")
 INHOMOGENEITY = "scene_inhomogeneity_factor"
 NOISE_FREE_COLUMN = "glyoxal_noise_free_column"
 TOTAL_ERROR = f"{layout.COLUMN}_total_error"
-#: The comment on all that stems from the simulator.
+#: The `comment` attribute of every product that is made from simulated spectra.
 SIMULATED = "Made from simulated spectra."
 
 #: Attributes that describe the storage, or name other variables by their groups.
@@ -58,7 +58,7 @@ _OWN = {
 
 @functools.cache
 def metadata(name: str) -> Metadata:
-    """As `open_l2` gives them, for the variables that the L2 file has."""
+    """A variable's metadata. For one of the L2 file, they are those that `open_l2` gives it."""
     if name in _OWN:
         return _OWN[name]
     variable = _FILES[name]

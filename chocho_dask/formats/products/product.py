@@ -72,7 +72,10 @@ def product_name(output: OutputSettings, product: str, *fields: Time | str) -> s
 
 
 def await_new_name(folder: Path, pattern: str) -> None:
-    """Names end in the second of their making, so one made at once could replace the last."""
+    """Wait until a new file would not get the name of one in the folder that fits `pattern`.
+
+    A name ends in the second of its making, so two versions made in one second would share it.
+    """
     while any(folder.glob(f"{pattern}_{now():%Y%m%dT%H%M%S}.nc")):
         sleep(0.05)
 
@@ -143,7 +146,10 @@ def add_variables(
     values: Mapping[str, Any],
     chunk_scanlines: int = 1,
 ) -> None:
-    """Define variables, and write those that have values. A coordinate brings its dimension."""
+    """Define variables, and write those that have values.
+
+    Each coordinate variable also defines its dimension, and counts from 0 if it has no values.
+    """
     for name, variable in variables.items():
         if variable.dimensions == (name,):
             group.createDimension(name, sizes[name])
@@ -187,7 +193,7 @@ def read_fingerprint(path: Path) -> str | None:
 
 
 def _set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:
-    """As bytes, text is stored as characters whatever it holds."""
+    """Text is passed as bytes, or netCDF4 would store non-ASCII text as another attribute type."""
     target.setncatts(
         {k: as_utf8(v).encode() if isinstance(v, str) else v for k, v in attributes.items()}
     )

@@ -21,7 +21,7 @@ from chocho_dask.formats.products.layout import FLAGS
 FORMAT_VERSION = 1
 
 _PIXEL = ("scanline", "ground_pixel")
-#: The flags come last: their chunk says that the block's other chunks are there.
+#: The flags are written last, so a block whose flags are stored is complete.
 VARIABLES = {
     "fitted_slant_columns": (*_PIXEL, "number_of_slant_columns"),
     "fitted_slant_columns_precision": (*_PIXEL, "number_of_slant_columns"),
@@ -86,7 +86,7 @@ class SlantStore:
             raise write_error(self.path, error) from error
 
     def _is_laid_out(self) -> bool:
-        """A power cut, or a purge of old files, can leave a store without its descriptions."""
+        """Whether each zarr.json is there. A power cut or a purge of old files can remove some."""
         described = [self.path / name / "zarr.json" for name in ("", *VARIABLES)]
         return all(path.is_file() and path.stat().st_size > 0 for path in described)
 
