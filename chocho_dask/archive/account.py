@@ -38,9 +38,9 @@ _TWO_FACTOR = (
 class Account:
     username: str
     password: str = field(repr=False)
-    #: Where the two came from, for messages.
-    source: str
-    #: One two-factor code, or the key that makes them.
+    #: Where the user name and password were found, for messages.
+    found_in: str
+    #: A two-factor code for one login, and the key from which such codes are made.
     code: str = field(default="", repr=False)
     secret: str = field(default="", repr=False)
 
@@ -102,7 +102,7 @@ def _can_prompt() -> bool:
 
 
 def _prompt(question: str, hidden: bool = True) -> str:
-    with suppress(EOFError, NotImplementedError):  # The latter in a notebook that nobody watches.
+    with suppress(EOFError, NotImplementedError):  # A notebook run in a batch raises the second.
         return getpass.getpass(question) if hidden else input(question).strip()
     return ""
 
@@ -130,12 +130,12 @@ def one_time_code(secret: str, moment: float) -> str:
 
 
 class Login:
-    """It logs in when a token is first needed. After a refusal it does not try again."""
+    """Logs in when a token is first needed. A refused login is final, lest the account lock."""
 
     def __init__(self, web: Web) -> None:
         self._web, self._lock = web, threading.Lock()
         self.account: Account | None = None
-        self._environment = dict(os.environ)  # See `secrets_withheld`.
+        self._environment = dict(os.environ)  # A copy, since `secrets_withheld` removes them.
         self._access = self._refresh = ""
         self._due = 0.0
         self._refusal: ChochoError | None = None
@@ -195,7 +195,7 @@ class Login:
             raise ChochoError(f"cannot log in: {failure.cause}")
         raise ChochoError(
             f"the login of {account.username} was refused: {failure.cause}. Check the user name "
-            f"and password, which came from {account.source}. {_TWO_FACTOR}"
+            f"and password, which came from {account.found_in}. {_TWO_FACTOR}"
         )
 
     def _try(self, account: Account, again: bool) -> Failure | None:

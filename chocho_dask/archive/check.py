@@ -19,7 +19,7 @@ from chocho_dask.formats.names import IRRADIANCE, NO2, RADIANCE
 from chocho_dask.geography import Box
 from chocho_dask.settings import Settings
 
-#: NO2 files follow their radiances by some days.
+#: NO2 files are published days after their radiances, so the search goes this far back.
 _LOOK_BACK = np.timedelta64(15, "D")
 
 

@@ -46,7 +46,7 @@ class DayFiles:
 
 
 def days_between(first: date | None, last: date | None) -> list[np.datetime64]:
-    """Both included. The archive is far too large for an open end."""
+    """The days from `first` to `last`. Both are required, since the archive is vast."""
     if first is None or last is None:
         raise SettingsError("to download, give the first day and the last")
     if first > last:
@@ -141,7 +141,7 @@ def _within(box: Box, other: Box) -> bool:
 def _touching(
     web: Web, radiances: Sequence[RemoteFile], span: Span, boxes: Collection[Box]
 ) -> set[RemoteFile]:
-    """A file without a footprint may lie anywhere."""
+    """The files whose footprints touch a box, and those without a footprint, which might."""
     found = {file.filename for box in boxes for file in search(web, RADIANCE, span, box)}
     return {x for x in radiances if x.filename in found or (boxes and not x.has_footprint)}
 
@@ -151,7 +151,7 @@ def _as_source(file: RemoteFile) -> Source:
 
 
 def _by_source(files: Iterable[RemoteFile]) -> dict[Source, RemoteFile]:
-    """Of two entries with one name, one that is online."""
+    """The files by their Source. If a name is listed twice, the entry that is online wins."""
     named = {file.filename: file for file in sorted(files, key=lambda x: (x.online, x.size))}
     return {_as_source(file): file for file in named.values()}
 
@@ -165,7 +165,7 @@ _Companions = Callable[[RemoteFile], list[RemoteFile]]
 
 
 def _companions(files: Iterable[RemoteFile]) -> _Companions:
-    """For a radiance file, those of an L2 product that share its scanlines."""
+    """A function that gives, for a radiance file, the L2 files that share its scanlines."""
     remote = _by_source(files)
     by_orbit: dict[int, list[Source]] = {}
     for source in best_versions(remote)[0]:
@@ -184,7 +184,7 @@ def _with(
 
 
 def _irradiances(web: Web, days: Sequence[np.datetime64]) -> dict[np.datetime64, RemoteFile]:
-    """The nearest to each day that can be had. A day without any is left out."""
+    """For each day, the nearest irradiance that is online. A day without any is left out."""
     chosen: dict[np.datetime64, RemoteFile] = {}
     for reach in _IRRADIANCE_REACH:
         if not (lacking := [day for day in days if day not in chosen]):
@@ -196,7 +196,7 @@ def _irradiances(web: Web, days: Sequence[np.datetime64]) -> dict[np.datetime64,
         online = replace(listed, irradiances=[x for x in listed.irradiances if remote[x].online])
         for day in lacking:
             source = online.irradiance_for(day)
-            # One further away might have a nearer rival just outside the search.
+            # Beyond `reach`, a nearer irradiance might lie outside the span that was searched.
             if source is not None and abs(source.name.start - day - 6 * _ORBIT) <= reach:
                 chosen[day] = remote[source]
                 if (nearest := listed.irradiance_for(day)) and nearest != source:

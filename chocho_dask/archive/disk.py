@@ -1,8 +1,9 @@
 """The folder of downloads: which granules a run put there, and keeping those within a limit.
 
-A granule is noted just before it gets its name, and forgotten just after it is deleted. A kill
-between the two leaves a note without a file, which does no harm. A file that differs from its
-note in size or time is somebody else's.
+A list in the folder names the granules that runs have downloaded, and only those are ever deleted.
+A granule enters the list just before it gets its final name, and leaves it just after it is
+deleted, so a kill leaves at worst an entry without a file. A file whose size or time differs from
+its entry has been replaced by the user, and is kept.
 """
 
 import json
@@ -126,7 +127,7 @@ class Disk:
                 elif not self._delete_one([day]):
                     if over:
                         raise too_large(day.day, self._used() + more, self.limit or 0)
-                    break  # The disk itself will say if it is full.
+                    break  # Free space is short, but only a failed write proves the disk full.
             self._unfinished[filename] = max(size, self._unfinished.get(filename, 0))
 
     def finish(self, filename: str, whole: Path) -> None:
@@ -169,7 +170,10 @@ class Disk:
                 self._write_list()
 
     def _delete_one(self, spared: Iterable[DayFiles]) -> bool:
-        """One that the spared days do not need: the oldest of no use, else the last to be used."""
+        """Delete one file that the `spared` days do not need. False if there is none.
+
+        The oldest file that no pending day needs goes first, and else the one needed last.
+        """
         held = (self._ours.keys() | self._unfinished.keys()) - self._active - self._needed(spared)
         if not held:
             return False

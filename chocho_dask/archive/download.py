@@ -38,7 +38,7 @@ OFFLINE = "it is offline. Order it in the Data Workspace of the Copernicus Data 
 
 
 class NotDelivered(ChochoError):
-    """One file cannot be had. Any other error of a download would befall the next file too."""
+    """One file cannot be had, and the others go on. Any other error ends all downloads."""
 
 
 class _Connections:
@@ -75,7 +75,7 @@ class _Connections:
                 self._allowed = min(self._allowed + 1, self._web.settings.connections)
 
     def give_way(self) -> bool:
-        """After a 429: whether our own downloads explain it. If so, fewer are allowed."""
+        """After a 429: if our other downloads explain it, allow fewer at once and return True."""
         with self._changed:
             if not self._receiving:
                 return False
@@ -86,7 +86,7 @@ class _Connections:
 
 
 class _Tokens:
-    """Which tokens the service has taken, to tell one that ran out from one that is no good."""
+    """Which tokens the service has accepted, to tell an expired one from one that never works."""
 
     def __init__(self, web: Web) -> None:
         self._web, self._changed = web, threading.Condition()
@@ -114,7 +114,7 @@ class _Tokens:
             self._changed.notify_all()
 
     def has_served(self, token: str) -> bool:
-        """A refusal may overtake the answer to an earlier request, so this waits for those."""
+        """Whether the token was ever accepted. It first waits for requests still under way."""
         with self._changed:
             while self._offered[token] and token not in self._accepted:
                 self._changed.wait(0.2)
@@ -124,7 +124,7 @@ class _Tokens:
 
 
 class Downloader:
-    """Shared by the threads that download. `count` hears how many bytes of a file are there."""
+    """Shared by the threads that download. `count` is told how many bytes have arrived."""
 
     def __init__(
         self, web: Web, login: Login, disk: Disk, count: Callable[[RemoteFile, int], None]
@@ -166,7 +166,7 @@ class Downloader:
     def _until_whole(self, day: DayFiles, file: RemoteFile, partial: Path) -> None:
         backoff, furthest = Backoff(self._web), size_of(partial)
         refused: set[str] = set()
-        # A killed run may have had the last byte already.
+        # A run may have been killed after the last byte arrived, and before the file got its name.
         if 0 < furthest == file.size or looks_whole(partial):
             return
         while True:
@@ -187,7 +187,7 @@ class Downloader:
                     self._login.expire(token)
                     if token not in refused and self._tokens.has_served(token):
                         refused.add(token)
-                        continue  # It only ran out, which is not this download's failure.
+                        continue  # The token expired, which does not count as a failed try.
                     failure.passing = True
                 backoff.wait_after(failure)
 
@@ -259,7 +259,7 @@ def _extent(response: requests.Response) -> tuple[int, int | None]:
 
 
 def _is_begun(path: Path) -> bool:
-    """Whether this is the beginning of a granule, and no more."""
+    """Whether the file starts like a granule or a zip archive, but is not whole."""
     with path.open("rb") as file:
         return file.read(4) in (b"\x89HDF", b"PK\x03\x04") and not looks_whole(path)
 
@@ -286,7 +286,7 @@ def is_zip(path: Path) -> bool:
 
 
 def looks_whole(path: Path) -> bool:
-    """By the file alone: HDF5 notes its length in its first bytes, and a zip ends in a list."""
+    """Judge without the catalogue: HDF5 states its length, and a zip ends in a list of members."""
     try:
         if is_zip(path):
             return zipfile.is_zipfile(path)
@@ -307,7 +307,7 @@ def _stated_length(head: bytes) -> int:
 
 
 def matches(path: Path, file: RemoteFile) -> bool:
-    """By the catalogue's checksum, or without one by its size, if it gives that."""
+    """Whether the file has the catalogue's checksum or, if none is listed, its size."""
     if file.md5 is None:
         return file.size in (0, path.stat().st_size)
     with path.open("rb") as opened:
@@ -325,7 +325,7 @@ def verify(path: Path, file: RemoteFile) -> None:
 
 
 def unzip(packed: Path, target: Path, file: RemoteFile, make_room: Callable[[int], None]) -> None:
-    """The catalogue may describe either the archive or the granule in it."""
+    """Unpack and verify. The catalogue's checksum may be of the zip or of the granule in it."""
     try:
         source = packed_granule(packed, file.filename)
         with open_member(source) as member:

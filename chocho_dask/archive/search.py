@@ -29,7 +29,7 @@ _MAX_PAGES = 2000
 #: Degrees. The catalogue may join corners by great circles, which over `_STEP` stray from a
 #: parallel by less than `_MARGIN`. A ring wider than a hemisphere would be ambiguous.
 _STEP, _MARGIN, _MAX_WIDTH = 10.0, 0.15, 90.0
-#: The data of a whole orbit begin this near to 21 minutes after the start in its name.
+#: A whole orbit's data begin 21 minutes after the start in its name, give or take this much.
 _DOUBT = np.timedelta64(5, "m")
 
 
@@ -46,8 +46,8 @@ class RemoteFile:
     needs_login: bool = True
     #: When its measurements start.
     start: np.datetime64 | None = None
-    #: Its path where the archive is mounted.
-    mounted: str = ""
+    #: Its path in the Data Space's S3 store, which is also its path where that is mounted.
+    s3_path: str = ""
     has_footprint: bool = True
 
     @property
@@ -157,7 +157,7 @@ def _files(web: Web, kind: str, pages: Iterable[list[Any]]) -> Iterator[RemoteFi
             md5=next(filter(None, md5s), None),
             online=entry.get("Online") is not False,
             start=_time(_get(entry, "ContentDate", "Start")),
-            mounted=str(entry.get("S3Path") or ""),
+            s3_path=str(entry.get("S3Path") or ""),
             has_footprint=bool(entry.get("Footprint") or entry.get("GeoFootprint")),
         )
 
@@ -220,7 +220,7 @@ def _get(value: Any, *keys: str) -> Any:
 
 
 def _md5(value: object) -> str | None:
-    """A missing one may be given as `N/A` or as zeros."""
+    """The checksum, or None where a catalogue gives `N/A` or zeros in its place."""
     text = str(value).lower()
     return text if re.fullmatch(r"[0-9a-f]{32}", text) and text.strip("0") else None
 

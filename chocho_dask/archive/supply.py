@@ -23,7 +23,7 @@ from chocho_dask.formats.granules.sources import Source
 
 log = logging.getLogger(__name__)
 
-#: Hears how many bytes are there, and how many there will be.
+#: Is called with the bytes that have arrived, and the bytes expected in all.
 Meter = Callable[[int, int], None]
 
 
@@ -107,7 +107,7 @@ class Supply:
         finally:
             if self._ready < len(self._days):
                 self._web.stop.set()
-            # One that waits for a silent server writes nothing more, and need not hold us up.
+            # A thread that still waits for a silent server writes nothing more, so it is left.
             thread.join(5)
 
     def wait_for(self, day: DayFiles, stop: threading.Event | None = None) -> dict[str, str]:
@@ -197,7 +197,7 @@ class Supply:
 
     def _mounted(self, file: RemoteFile) -> Path | None:
         """The catalogue's path counts only if a file of the right name and size lies there."""
-        settings, listed = self._web.settings, PurePosixPath(file.mounted)
+        settings, listed = self._web.settings, PurePosixPath(file.s3_path)
         if not settings.link or not listed.is_absolute() or ".." in listed.parts:
             return None
         path = (
@@ -223,7 +223,7 @@ class Supply:
 
 
 def _is_usable(path: Path, file: RemoteFile) -> bool:
-    """A whole file of another size is the user's archive or excerpt, and must not be lost."""
+    """A whole file of another size than listed is the user's zip or excerpt, and is kept."""
     return 0 < size_of(path) == file.size or looks_whole(path)
 
 

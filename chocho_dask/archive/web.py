@@ -73,9 +73,9 @@ def printable(text: object, length: int = 200) -> str:
 
 class _Session(requests.Session):
     def get_redirect_target(self, resp: requests.Response) -> None:
-        """Even a redirect that requests does not follow has it read its body and the netrc file.
+        """Hide redirects from requests, since `Web.open` follows them itself.
 
-        A netrc file that is not in UTF-8 would then fail the request.
+        requests would else read the netrc file, and fail if that is not in UTF-8.
         """
 
 
@@ -219,7 +219,7 @@ class Backoff:
     def wait_after(self, failure: Failure) -> None:
         """Return when it is time to try again, or raise the failure if that is of no use."""
         settings = self._web.settings
-        # A laptop's network comes and goes, whereas a wrong address never answered at all.
+        # A host that has answered before is worth waiting for. Any other may be a wrong address.
         outage = isinstance(failure, Unreachable) and failure.host in self._web.has_answered
         spent = self._failures >= settings.retries
         if spent and outage and self._waited < settings.outage:

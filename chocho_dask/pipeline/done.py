@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.disk import size_of
@@ -46,7 +46,7 @@ class DayRecord(BaseModel):
     """In the file, paths start from the output folder, so that this may be moved."""
 
     format_version: int = FORMAT_VERSION
-    marks: Fingerprints
+    fingerprints: Fingerprints = Field(alias="marks")
     #: The size and stamp of each granule that the user gave, by its name in the archive.
     given: dict[str, tuple[int, int]] = {}
     #: The archive's other files, whose names include their version and time of making.
@@ -58,16 +58,16 @@ class DayRecord(BaseModel):
     #: None if no granule had a pixel in the region.
     summary: DaySummary | None
 
-    def is_current(self, job: Job, day: DayFiles, marks: Fingerprints) -> bool:
+    def is_current(self, job: Job, day: DayFiles, fingerprints: Fingerprints) -> bool:
         products = [
             *self._auxiliary(),
             *(x.path for x in (self.summary.l2 if self.summary else ())),
         ]
-        return self.marks == marks and self._holds(job, day, products)
+        return self.fingerprints == fingerprints and self._holds(job, day, products)
 
-    def current_auxiliary(self, job: Job, day: DayFiles, marks: Fingerprints) -> list[Path]:
+    def current_auxiliary(self, job: Job, day: DayFiles, fingerprints: Fingerprints) -> list[Path]:
         """The day's auxiliary files, if the Pacific orbits would give them again."""
-        same = self.marks.auxiliary == marks.auxiliary
+        same = self.fingerprints.auxiliary == fingerprints.auxiliary
         return self._auxiliary() if same and self._holds(job, day, self._auxiliary()) else []
 
     def _auxiliary(self) -> list[Path]:
@@ -85,7 +85,7 @@ class DayRecord(BaseModel):
         )
 
     def _has_had(self, file: RemoteFile) -> bool:
-        """The user's copy counts, unless it may have been an excerpt or damaged."""
+        """Whether the day was made with this file, or with a full and undamaged copy of it."""
         if file.filename not in self.given:
             return file.filename in self.fetched
         left_out = self.summary is not None and self.summary.left_out
@@ -103,7 +103,7 @@ def _given(job: Job, day: np.datetime64) -> dict[str, tuple[int, int]]:
 def save_record(
     job: Job,
     day: DayFiles,
-    marks: Fingerprints,
+    fingerprints: Fingerprints,
     summary: DaySummary | None,
     lacking: Collection[str],
 ) -> None:
@@ -116,7 +116,7 @@ def save_record(
 
     summary = summary and _with_paths(summary, noted)
     record = DayRecord(
-        marks=marks,
+        marks=fingerprints,
         given=given,
         fetched=[file.filename for file in day.files if file.filename not in given],
         lacking=sorted(lacking),
@@ -127,7 +127,9 @@ def save_record(
     for unfinished in path.parent.glob(f".{path.name}.*.part"):
         unfinished.unlink()
     with atomic(path) as partial:
-        partial.write_text(json.dumps(record.model_dump(), indent=1, default=str), "utf-8")
+        partial.write_text(
+            json.dumps(record.model_dump(by_alias=True), indent=1, default=str), "utf-8"
+        )
 
 
 def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) -> None:
@@ -135,13 +137,13 @@ def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) ->
     if summary is None or summary.error or summary.left_out or job.places or not job.write_l2:
         return
     with suppress(ChochoError, OSError):
-        day, marks = DayFiles(date), Fingerprints.of(job, date)
+        day, fingerprints = DayFiles(date), Fingerprints.of(job, date)
         if old := read_record(job, day):  # It may be of more granules than this run has.
             had = set(old.fetched) - set(old.lacking)
             old.given |= {name: x for name, x in _given(job, date).items() if name in had}
         served_by_whole = job.region is not None and not any(x.written for x in summary.l2)
-        if old is None or not (served_by_whole or old.is_current(job, day, marks)):
-            save_record(job, day, marks, summary, [])
+        if old is None or not (served_by_whole or old.is_current(job, day, fingerprints)):
+            save_record(job, day, fingerprints, summary, [])
 
 
 def read_record(job: Job, day: DayFiles) -> DayRecord | None:

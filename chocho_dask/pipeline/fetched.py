@@ -47,7 +47,7 @@ log = logging.getLogger(__name__)
 
 
 class FetchingRun:
-    """Making one searches the catalogue. The job's own inputs serve in place of downloads."""
+    """The constructor searches the catalogue. The job's own inputs are not downloaded again."""
 
     def __init__(self, job: Job, placement: Placement, max_disk: int | str | None) -> None:
         self._started, self._placement = time.monotonic(), placement
@@ -63,7 +63,7 @@ class FetchingRun:
         if not any(day.files for day in chosen):
             raise nothing_to_fetch(chosen, job.region)
         self._chosen = {day.day: day for day in chosen}
-        self._marks = {day.day: Fingerprints.of(job, day.day) for day in chosen}
+        self._fingerprints = {day.day: Fingerprints.of(job, day.day) for day in chosen}
         given = job.catalogue
         self._given = [*given.radiances, *given.irradiances, *chain(*given.no2.values())]
         #: The auxiliary files that spare a day its Pacific orbits.
@@ -112,13 +112,13 @@ class FetchingRun:
         days = []
         for date in dates:
             day = self._chosen[date]
-            record, marks = read_record(self._job, day), self._marks[date]
-            if record is not None and record.is_current(self._job, day, marks):
+            record, fingerprints = read_record(self._job, day), self._fingerprints[date]
+            if record is not None and record.is_current(self._job, day, fingerprints):
                 outcomes[date] = record.summary, True
             elif not day.files:
                 outcomes[date] = DaySummary(str(date), day.error) if day.error else None, True
             else:
-                own = record.current_auxiliary(self._job, day, marks) if record else []
+                own = record.current_auxiliary(self._job, day, fingerprints) if record else []
                 if day.pacific and (files := self._usable_auxiliary(date, own)):
                     log.debug("%s: %s serve in place of the Pacific", date, list(map(str, files)))
                     self._at_hand[date], day = files, day.without_pacific()
@@ -172,7 +172,7 @@ class FetchingRun:
             outcomes = done | self._run_days(tasks, supply, days, 0)
             # Borrowing waits until every day that can has made its own files.
             if (reach := self._job.settings.input.borrow_days) and self._fatal is None:
-                _, outdated = self._look(done)  # What these had borrowed has just been replaced.
+                _, outdated = self._look(done)  # Their borrowed auxiliary files may be outdated.
                 lacking = [*outdated, *(day for day in days if not outcomes[day.day][1])]
                 lacking.sort(key=lambda day: day.day)
                 supply = self._start_supply(stack, lacking, progress)
@@ -208,7 +208,7 @@ class FetchingRun:
             return DaySummary(str(day.day), f"{sun[0]}: {faults[sun[0]]}"), True
         job, left_out = self._job_of(supply, day, faults)
         summary, covered = run_day(tasks, job, day.day, reach)
-        if tasks.stop.is_set():  # Its granules are not at fault.
+        if tasks.stop.is_set():  # The run is ending, so no granule is to blame for an error.
             return summary, covered
         suspects = _unverified(day, summary)
         if left_out:
@@ -216,7 +216,9 @@ class FetchingRun:
             summary.left_out += left_out
         if summary is None or summary.error is None:
             lacking = [*faults, *(name for name in suspects if supply.is_ours(name))]
-            save_record(self._job, self._chosen[day.day], self._marks[day.day], summary, lacking)
+            save_record(
+                self._job, self._chosen[day.day], self._fingerprints[day.day], summary, lacking
+            )
         for name in suspects:
             supply.discard(name)
         if summary is not None and covered:
@@ -252,7 +254,7 @@ class FetchingRun:
         return replace(self._job, catalogue=catalogue_of(entries)), left_out
 
     def _given_up(self, date: np.datetime64, error: ChochoError) -> DaySummary:
-        """One day tells why the downloads ended."""
+        """The first day that is given up states why the downloads ended. The others refer to it."""
         with self._lock:
             self._fatal = self._fatal or (date, error)
         told = self._fatal[0]
@@ -276,7 +278,7 @@ def _unverified(day: DayFiles, summary: DaySummary | None) -> list[str]:
 
 
 def _without_stores(job: Job) -> Job:
-    """Slant columns would pile up beside the limited granules, unless they were asked for."""
+    """Under a disk limit, stores of slant columns are kept only if the settings ask for it."""
     processing = job.settings.processing
     if "keep_store" in processing.model_fields_set:
         return job

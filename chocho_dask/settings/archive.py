@@ -19,7 +19,7 @@ def is_loopback(host: str | None) -> bool:
 def _address(text: str) -> str:
     """Products record their settings, so an address must hold no secret."""
     text = text.strip().rstrip("/")
-    if any(mark in text for mark in "@?#"):
+    if any(sign in text for sign in "@?#"):
         raise ValueError("give the address alone, without an account, a password or a query")
     parts = urlsplit(text)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
