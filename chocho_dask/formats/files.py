@@ -19,24 +19,25 @@ import numpy as np
 from chocho_dask import limits
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.hdf5.crash_guard import harm_from, open_dataset
+from chocho_dask.formats.text import first_bytes
 
 StrPath = str | os.PathLike[str]
 
 #: netCDF and HDF5 are not thread-safe. Hold this from opening a file to closing it.
 LIBRARY_LOCK = threading.RLock()
-#: This many vectors may take as long to read as a header may.
+#: Reading a variable-length variable gets the time limit of a header for this many elements.
 _ELEMENTS_PER_HEADER_TIME = 200_000
 #: How a file starts: netCDF-4, and the three classic formats.
 _SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-#: The endings of each format that a user may name an output in. Messages give the first.
 NETCDF, ZARR, GEOTIFF, PNG = "netCDF", "Zarr", "GeoTIFF", "PNG"
+#: The file name endings that choose each output format. Messages suggest the first.
 _ENDINGS = {
     NETCDF: (".nc", ".nc4", ".cdf", ".netcdf"),
     ZARR: (".zarr",),
     GEOTIFF: (".tif", ".tiff"),
     PNG: (".png",),
 }
-#: An ending that names a format, unlike a date, a version, or the mark of an unfinished file.
+#: A file name ending that names some format, as .csv does and .2021, .v2 or .part do not.
 _FORMAT = re.compile(r"\.(?!(v\d+|tmp|temp|part)$)[a-z][a-z0-9]{0,7}")
 _NO_FOLDER = {
     *(ending for endings in _ENDINGS.values() for ending in endings),
@@ -100,9 +101,9 @@ def output_format(output: Path, formats: Sequence[str]) -> str:
 
 
 def check_target(output: Path, *inputs: Path | None, kind: str | None = None) -> None:
-    """Refuse an output file's name that would cost the user something.
+    """Refuse an output file's name if it is a URL, a folder or one of the `inputs`.
 
-    Where the user chose the name, `kind` is the format to be written, which it must not belie.
+    If `kind` gives the format to be written, a name that ends like another format is refused too.
     """
     refuse_url(output)
     if output.is_dir():
@@ -128,7 +129,7 @@ def check_folder(output: StrPath) -> Path:
 
 
 def write_error(path: Path, error: Exception) -> ChochoError:
-    """The error for a failed write. HDF5 hides a full disk, so this looks for itself."""
+    """The error for a failed write. HDF5 does not report a full disk, so that is checked here."""
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     full = shutil.disk_usage(folder).free < 2**20
     cause = "the disk is full" if full else getattr(error, "strerror", None) or str(error)
@@ -169,7 +170,10 @@ def refuse_harm(path: Path, variable: str = "", part: Sequence[tuple[int, int]] 
 
 
 def is_read_failure(error: Exception) -> bool:
-    """The libraries raise nearly any type for an odd file, so it is the place that tells."""
+    """Whether an error came from reading a file, and is no bug of ours.
+
+    netCDF4 and h5py raise nearly any type for an odd file, so any error from inside them counts.
+    """
     frames = traceback.walk_tb(error.__traceback__)
     packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames}
     return isinstance(error, OSError | RuntimeError) or bool(packages & {"netCDF4", "h5py"})
@@ -198,12 +202,8 @@ def read_failure(path: Path, error: Exception) -> str:
 
 
 def is_netcdf(path: Path) -> bool:
-    """Judge by the content, since names vary. Whoever reads the file reports a missing one."""
-    try:
-        with path.open("rb") as file:
-            return file.read(4) in _SIGNATURES
-    except OSError:
-        return False
+    """Judged by the content, since names vary. False for a file that cannot be read."""
+    return first_bytes(path, 4) in _SIGNATURES
 
 
 def opens(path: Path) -> bool:
@@ -215,7 +215,10 @@ def opens(path: Path) -> bool:
 
 
 def least_size(dataset: netCDF4.Dataset) -> int:
-    """The bytes that a classic file's header and values take, without optional padding."""
+    """The bytes that a classic file's header and values take, without optional padding.
+
+    netCDF reads the missing end of a truncated classic file as zeros, and gives no error.
+    """
     count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
     offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
 
@@ -239,7 +242,7 @@ def least_size(dataset: netCDF4.Dataset) -> int:
 
 
 def check_format_version(path: str | PathLike[str], found: object, newest: int) -> None:
-    """Every version up to `newest` passes: what users have stored must keep opening."""
+    """Refuse a file that a later release wrote. docs/interface.md lists the formats' versions."""
     if not isinstance(found, int | np.integer) or found > newest:
         cause = f"its format version is {found}, and this chocho-dask reads up to {newest}"
         raise InputError(path, f"{cause}; upgrade chocho-dask")

@@ -28,7 +28,8 @@ def exclusive(path: Path, stop: threading.Event) -> Iterator[None]:
 
     `stop` ends the wait. It is set if the lock is lost, as by a run that was long suspended.
     """
-    # filelock's own fallback is a lock that a run killed on another node would hold for ever.
+    # Where the file system has no locks, filelock would fall back to a plain marker file, which a
+    # killed run leaves for ever. We fall back to a lease instead, which expires.
     lock: BaseFileLock = FileLock(path, fallback_to_soft=False)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,7 +50,7 @@ def exclusive(path: Path, stop: threading.Event) -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(OSError):  # A lease then lapses.
+        with suppress(OSError):  # A lease that cannot be removed expires by itself.
             lock.release()
 
 

@@ -13,7 +13,7 @@ REFERENCE, BACKGROUND, L2 = "AUX_RARBD4", "AUX_BGCHO_", "L2__CHOCHO"
 #: The radiance products that can be fitted, with their bands. Glyoxal's is `RADIANCE`.
 RADIANCE_BANDS = {f"L1B_RA_BD{band}": band for band in (3, 4, 5, 6)}
 
-#: Near-real-time names lie a few seconds inside their data.
+#: A near-real-time granule's data start and end a few seconds outside the times in its name.
 NAME_SLACK = np.timedelta64(30, "s")
 
 # The fields contain underscores, so only their widths tell them apart.
@@ -32,7 +32,7 @@ _AUXILIARY_NAME = re.compile(
 
 @dataclass(frozen=True)
 class ProductName:
-    """The times are those of the name. The data lie somewhere between them."""
+    """The fields of a granule's name. Its measurements lie somewhere between `start` and `end`."""
 
     file_class: str
     kind: str
@@ -52,7 +52,10 @@ class ProductName:
 
     @property
     def likely_day(self) -> np.datetime64:
-        """The date on which the data probably start: in a whole orbit, 21 minutes in."""
+        """The date on which the data probably start.
+
+        A name spans the orbit's 101 minutes, and the measurements start about 21 minutes into it.
+        """
         day: np.datetime64 = (self.start + (self.end - self.start) * 21 // 101).astype("M8[D]")
         return day
 

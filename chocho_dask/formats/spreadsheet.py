@@ -1,7 +1,6 @@
-"""Tables with named columns, read as spreadsheets save them and written so that text stays text."""
+"""Tables with named columns, read as spreadsheets and editors save them."""
 
 import csv
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,15 +10,10 @@ from pathlib import Path
 
 from chocho_dask import limits
 from chocho_dask.errors import InputError
-from chocho_dask.formats.files import atomic
 from chocho_dask.formats.text import read_text
 from chocho_dask.formats.workbook import is_workbook, read_sheets
 
-#: Of the tables that `collocate` and `compare` write.
-FORMAT_VERSION = 1
 _MAX_TITLE_LINES = 200
-#: A spreadsheet that splits at semicolons or tabs starts a cell after those too.
-_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 #: A number or a date, but not a scale such as "1e15 molec/cm2".
 _DATUM = re.compile(r"\W?\.?\d(?!.*(?:mol|m\W*2|du\b))(?!(?:e|0\^)[+-]?\d+\W?$)", re.I)
 _UNIT = re.compile(
@@ -28,7 +22,7 @@ _UNIT = re.compile(
 _BLANK_HEADING = re.compile(r"""(?:"[^"]*"|[^\s(\[]+)(?: *[(\[][^)\]]{0,200}[)\]])*""")
 _DATE_AND_CLOCK = re.compile(r"\d+[-/.]\w+[-/.]\d+ \d\d?:\d\d.*")
 
-#: Which of the columns that a table needs are not among these headings.
+#: Given a row of cells, the names of the needed columns that it has no heading for.
 Lacks = Callable[[list[str]], list[str]]
 
 
@@ -39,13 +33,13 @@ class OtherContentError(InputError):
 @dataclass
 class Table:
     path: Path
-    #: With the units from the row under it, in brackets.
+    #: The headings. If a row of units stands under them, each has its unit added in brackets.
     header: list[str]
     #: The row above the header, which may name groups of columns.
     groups: list[str] = field(default_factory=list)
     #: Titles, comments and footnotes.
     notes: list[str] = field(default_factory=list)
-    #: By line number. Each is as long as the header.
+    #: The cells by line number. Each row is as long as the header.
     rows: dict[int, list[str]] = field(default_factory=dict)
     sheet: str | None = None
 
@@ -79,13 +73,13 @@ def read_tables(path: Path, lacks: Lacks, limit: int, sheet: str | None = None) 
 class _HeaderSearch:
     path: Path
     lacks: Lacks
-    #: The fewest columns that any row lacked.
+    #: The columns that the most header-like row lacked, for the error message.
     nearest: list[str] | None = None
 
     def among(self, lines: Sequence[Sequence[list[str]]]) -> tuple[int, int] | None:
         """The header's line, and which of the ways to split it is right.
 
-        A title may have the words of a header, so it is the last such line above the data.
+        A title may hold the same words as the header, so the last match above the data counts.
         """
         found = None
         for index, ways in enumerate(lines):
@@ -125,7 +119,7 @@ def _has_data(below: list[list[list[str]]], width: int) -> bool:
 
 def _text_table(search: _HeaderSearch, lines: list[str]) -> Table:
     top = [line[:100_000].strip(" ") for line in lines[:_MAX_TITLE_LINES]]
-    # Blanks come last, since they would split any sentence into headings.
+    # Blanks are tried last, since they would split any sentence of a title into headings.
     for delimiters in (",;\t|", " "):
         split = [[_split_title(line, delimiter) for delimiter in delimiters] for line in top]
         found = search.among(split)
@@ -145,12 +139,12 @@ def _text_table(search: _HeaderSearch, lines: list[str]) -> Table:
 
 def _split_title(line: str, delimiter: str) -> list[str]:
     text = line.removeprefix("#").lstrip(" ")
-    mark = line[: len(line) - len(text)]
+    prefix = line[: len(line) - len(text)]
     if delimiter == " ":
         cells = [cell.replace('"', "") for cell in _BLANK_HEADING.findall(text)]
     else:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-    return _trimmed([mark + cells[0], *cells[1:]] if cells else [])
+    return _trimmed([prefix + cells[0], *cells[1:]] if cells else [])
 
 
 def _split_rows(
@@ -184,8 +178,10 @@ def _started(
     return Table(path, _uncommented(header), titles[-1] if titles else [], notes, sheet=sheet)
 
 
-def _fill(table: Table, rows: Iterable[tuple[int, list[str]]], lacks: Lacks, mark: str) -> None:
-    """Take the rows under the header. `mark` is what parts their cells."""
+def _fill(
+    table: Table, rows: Iterable[tuple[int, list[str]]], lacks: Lacks, delimiter: str
+) -> None:
+    """Take the rows under the header. `delimiter` is empty for a workbook."""
     header, width = table.header, len(table.header)
     for line, raw in rows:
         cells = _trimmed(raw)
@@ -197,18 +193,18 @@ def _fill(table: Table, rows: Iterable[tuple[int, list[str]]], lacks: Lacks, mar
             table.header = [f"{x} ({unit})" if unit.strip("[]()-") else x for x, unit in pairs]
         elif comment:
             bare = _uncommented(cells)
-            if table.rows and mark == "\t" and bare != header and not lacks(bare):
+            if table.rows and delimiter == "\t" and bare != header and not lacks(bare):
                 raise table.error(line, "other columns start here; split the file in two")
             if len(table.notes) < 2 * _MAX_TITLE_LINES:
                 table.notes.append(" ".join(cells))
-        elif len(cells) > width and mark:
+        elif len(cells) > width and delimiter:
             raise table.error(
                 line,
                 f"it has {len(cells)} cells, and the header {width}; "
-                f"put quotes around a cell that holds {mark!r}",
+                f"put quotes around a cell that holds {delimiter!r}",
             )
         else:
-            # Short rows are filled up, so a small file could take any amount of memory.
+            # Short rows are padded to the header's width, so the file's size does not bound memory.
             if len(table.rows) * (width + 8) > limits.MAX_SERIES_BYTES:
                 raise table.error(line, "the table has more rows than the limit for its width")
             table.rows[line] = cells[:width] + [""] * (width - len(cells))
@@ -217,7 +213,7 @@ def _fill(table: Table, rows: Iterable[tuple[int, list[str]]], lacks: Lacks, mar
 
 
 def _is_comment(cells: list[str], width: int) -> bool:
-    """In a row of data, "#3" is a name."""
+    """Whether a row that starts with # is a comment, and not data of a station named "#3"."""
     short = len(cells) < min(width, 3)
     return (
         cells[0][:2] in ("#", "# ")
@@ -227,7 +223,7 @@ def _is_comment(cells: list[str], width: int) -> bool:
 
 
 def _holds_units(cells: list[str], width: int, comment: bool) -> bool:
-    """Such as ",deg,deg" or "UTC,1e15 molec/cm2"."""
+    """Whether a row holds units, as ",deg,deg" or "UTC,1e15 molec/cm2" do."""
     if len(cells) > width or (comment and len(cells) < width) or any(map(_DATUM.match, cells)):
         return False
     return cells[0][:1] in "([-" or any(map(_UNIT.search, cells[1:] or cells[: width == 2]))
@@ -246,25 +242,3 @@ def _trimmed(raw: list[str]) -> list[str]:
 
 def _clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.replace("\xa0", " ")).strip().strip("\u200b\ufeff")
-
-
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """UTF-8, with the mark that Excel needs to tell. NaN is an empty cell.
-
-    The version is a last column, since a comment line would trip up most readers of CSV.
-    """
-    with (
-        atomic(path) as partial,
-        partial.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow([*header, "format_version"])
-        writer.writerows([*map(_cell, row), FORMAT_VERSION] for row in rows)
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return _FORMULA.sub(r"\1'", value)
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.10g}"
-    return value

@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = (
+# UTF-32 comes first, since its little-endian byte order mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: Bytes that are no UTF-8, as Latin-1 with Windows's additions.
+#: How to read each byte that is not valid UTF-8: as Windows-1252, or else as Latin-1.
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
@@ -40,16 +40,16 @@ _BLANK_BETWEEN_NUMBERS = re.compile(r"[^\s,][^\S\n]+[^\s,]")
 _THOUSANDS = re.compile(r"(?<![\d,])[1-9]\d{0,2}(?:,\d{3})+(?![\deEdD,])")
 # Fortran drops the letter from an exponent of three digits: 1.5-101.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}\b))")
-#: Also the full-width forms of East Asian keyboards.
+#: ASCII for the minus sign, no-break spaces, and the full-width forms of East Asian keyboards.
 _TYPOGRAPHY: dict[int, int] = {0x2212: ord("-"), 0xA0: ord(" "), 0x202F: ord(" ")}
 _TYPOGRAPHY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-#: With a decimal mark behind them, the marks between thousands are beyond doubt.
+#: A number such as 1,234.5 or 1.234,5, whose decimals show which sign groups the thousands.
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+(?![\d.,])")
 _ROUGHLY = re.compile(r"about|approx\w*\.?|ca\.?|circa|around|~", re.IGNORECASE)
 
 
 def as_utf8(text: str) -> str:
-    """File names need not be UTF-8, and attributes, JSON and Dask's messages must."""
+    """Escape the bytes of a file name that are not UTF-8, for attributes, JSON and messages."""
     return text.encode(errors="backslashreplace").decode()
 
 
@@ -68,7 +68,11 @@ def read_text(path: Path, limit: int = limits.MAX_TEXT_BYTES) -> str:
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    """What tells a file's kind. A pipe is left unread, and whoever reads a file reports faults."""
+    """The start of a file, to tell its format by.
+
+    It is empty for a pipe, which can be read only once, and for an unreadable file, whose fault
+    the format's reader reports.
+    """
     try:
         if path.is_file():
             with path.open("rb") as file:
@@ -79,7 +83,7 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 def first_text(path: Path, count: int = 2**15) -> str:
-    """The start of a file as text, to tell its format by. It is empty for other than text."""
+    """The start of a file as text, to tell its format by. It is empty for a binary file."""
     data = first_bytes(path, count)
     try:
         text = _decode(data[: len(data) // 4 * 4] if len(data) == count else data)
@@ -102,10 +106,10 @@ def _read_bytes(path: Path, limit: int) -> bytes:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for start, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(start):
             return data.decode(encoding)
-    # Without a mark, UTF-16 shows as a zero in every other byte.
+    # Without a byte order mark, UTF-16 shows as a zero in every other byte.
     even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
     if max(even, odd) > min(len(data), 200) / 4 and min(even, odd) == 0:
         return data.decode("utf-16-be" if even else "utf-16-le")
@@ -157,10 +161,10 @@ def read_titled_table(
 
 
 def _without_words(lines: list[str]) -> list[str]:
-    """Drop a spreadsheet's columns of remarks, and a heading's unit behind each number."""
+    """Drop columns of remarks, and a unit that is typed behind each number of a column."""
     at = [n for n, line in enumerate(lines) if _fields(line) and len(line) < 100_000]
-    mark = next((x for x in "\t;," if at and x in lines[at[-1]]), ",")
-    rows = {n: next(csv.reader([lines[n]], delimiter=mark, skipinitialspace=True)) for n in at}
+    delimiter = next((x for x in "\t;," if at and x in lines[at[-1]]), ",")
+    rows = {n: next(csv.reader([lines[n]], delimiter=delimiter, skipinitialspace=True)) for n in at}
     numeric = re.compile(r"([+-]?[.,]?\d[\d.,]*(?:[ed][+-]?\d+)?) ?(.*)", re.IGNORECASE)
     data = [n for n in at if sum(bool(numeric.match(cell)) for cell in rows[n]) >= 2]
     width, plain, kept = max((len(rows[n]) for n in data), default=0), list(lines), []
@@ -188,12 +192,12 @@ def _table_lines(path: Path, limit: int) -> list[str]:
         raise InputError(path, f"has more than the limit of {limits.MAX_TABLE_LINES} lines")
     if text[:1000].lstrip().lower().startswith(("<!doctype", "<html")):
         raise InputError(path, "this is a web page, not a table; download the raw file")
-    text = _SPREADSHEET_ERROR.sub("n/a", text)  # It would pass as a comment.
+    text = _SPREADSHEET_ERROR.sub("n/a", text)  # Its # would otherwise start a comment.
     lines = text.split("\n")
     if not text.isascii():
         # Where tabs or semicolons part the cells, a no-break space can only mark thousands.
-        mark = re.compile(r"(?<=\d)[\xa0\u202f](?=\d{3}\b)")
-        lines = [mark.sub("", x) if ";" in x or "\t" in x else x for x in lines]
+        thousands = re.compile(r"(?<=\d)[\xa0\u202f](?=\d{3}\b)")
+        lines = [thousands.sub("", x) if ";" in x or "\t" in x else x for x in lines]
         lines = [line.translate(_TYPOGRAPHY) for line in lines]
     longest = max(lines, key=len)
     if len(_SEPARATORS.split(longest.strip(), limits.MAX_TABLE_COLUMNS)) > limits.MAX_TABLE_COLUMNS:
@@ -206,7 +210,7 @@ def _fields(line: str) -> list[str]:
 
 
 def _first_data_line(path: Path, lines: list[str]) -> tuple[int, int | None]:
-    """Its index, and that of the last line above it that is no comment."""
+    """The index of the first line of numbers, and that of the title above it, if there is one."""
     above = None
     for index, line in enumerate(lines):
         fields = _fields(line)
@@ -217,7 +221,7 @@ def _first_data_line(path: Path, lines: list[str]) -> tuple[int, int | None]:
 
 
 def _check_title(path: Path, number: int, line: str, table: "Floats") -> None:
-    """A faulty first row must not pass as a title."""
+    """Refuse a title that is really a first row with a mistyped or missing number."""
     columns = table.shape[1]
     # The line may have commas as separators or in its numbers.
     readings = [_fields(line), _fields(re.sub(r"(?<=\d),(?=\d)", ".", line))]
@@ -276,7 +280,7 @@ def _plain_rows(path: Path, lines: list[str], start: int) -> dict[int, str]:
 
 
 def _unquote(cell: re.Match[str]) -> str:
-    """A comma inside quotes separates nothing, so it hides as a zero until cells are split."""
+    """Drop the quotes. A comma between them is held as NUL, so that it does not split the cell."""
     return (cell[1] or cell[2] or "").replace(",", "\0")
 
 
@@ -296,7 +300,7 @@ def _separator(path: Path, body: str) -> str:
 
 
 def _check_decimal_commas(path: Path, body: str) -> None:
-    if re.search(r"\.\d*(?![\deEdD])", body):  # Before an exponent, a point marks no thousands.
+    if re.search(r"\.\d*(?![\deEdD])", body):  # 1.5e3 cannot be a number with thousands.
         raise InputError(
             path, "its numbers hold both points and commas; write decimal points throughout"
         )

@@ -24,7 +24,7 @@ def read_sheets(path: Path, only: str | None = None) -> dict[str, list[list[str]
     try:
         _check_archive(path)
         with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of styles and charts, which are not read.
+            warnings.simplefilter("ignore")  # openpyxl warns of styles and charts, which we ignore.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             return _cells(path, _chosen(path, book.worksheets, only))
     except InputError:

@@ -15,7 +15,7 @@ def read_xml(path: Path) -> Element:
     from defusedxml.ElementTree import XMLParser
 
     text = read_text(path, limits.MAX_XML_BYTES)
-    # Blank lines above the declaration are an error in XML. Once decoded, the text needs none.
+    # Drop the declaration: decoded text needs none, and XML forbids blank lines above one.
     text = re.sub(r"^(\s*)<\?xml\s[^>]*>", r"\1", text)
     try:
         parser = XMLParser(target=_ShallowTree(path))

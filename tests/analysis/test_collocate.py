@@ -10,10 +10,10 @@ from scipy import stats
 import chocho_dask
 from chocho_dask import ChochoError, limits
 from chocho_dask.analysis.comparison.figures import quartiles
+from chocho_dask.analysis.csv_file import write_rows
 from chocho_dask.analysis.stations.readers.records import Station
 from chocho_dask.analysis.stations.readers.series import read_series, read_stations
 from chocho_dask.columns.refined.means import CORRELATED_PIXELS
-from chocho_dask.formats.spreadsheet import write_rows
 from tests.analysis.l2_files import COLUMN, as_official, squares, write_l2
 from tests.analysis.pages import MARKUP, Page, chocho, table
 

@@ -7,11 +7,11 @@ from datetime import date
 import pytest
 
 import chocho_dask
+from chocho_dask.analysis import csv_file
 from chocho_dask.analysis.grids import grid_file
 from chocho_dask.analysis.reading import pixel_file
 from chocho_dask.analysis.report.record import ReportRecord
 from chocho_dask.archive import disk
-from chocho_dask.formats import spreadsheet
 from chocho_dask.formats.products import product, slant_store
 from chocho_dask.pipeline import done, records
 from chocho_dask.pipeline.job import DaySummary, LeftOut
@@ -85,9 +85,9 @@ def test_the_page_gives_each_format_s_version():
         "Grid (L3), netCDF or Zarr": grid_file.FORMAT_VERSION,
         "Grid (L3), GeoTIFF": grid_file.FORMAT_VERSION,
         "Ratio grid, netCDF, Zarr or GeoTIFF": grid_file.FORMAT_VERSION,
-        "Table of a series": spreadsheet.FORMAT_VERSION,
+        "Table of a series": csv_file.FORMAT_VERSION,
         "Kernels file": pixel_file.FORMAT_VERSION,
-        "Collocation and comparison tables": spreadsheet.FORMAT_VERSION,
+        "Collocation and comparison tables": csv_file.FORMAT_VERSION,
         "Report record": ReportRecord.model_fields["format_version"].default,
         "Record of a finished day": done.FORMAT_VERSION,
         "List of downloads": disk.FORMAT_VERSION,

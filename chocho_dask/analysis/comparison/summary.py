@@ -8,10 +8,10 @@ import xarray as xr
 
 from chocho_dask.analysis.comparison.figures import scatter, seasonal_cycle, time_series
 from chocho_dask.analysis.comparison.pairing import Comparison
+from chocho_dask.analysis.csv_file import write_rows
 from chocho_dask.analysis.drawing.maps import draw_map
 from chocho_dask.analysis.drawing.page import Picture, colour_bar, number, picture, write_page
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
-from chocho_dask.formats.spreadsheet import write_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -38,7 +38,11 @@ class Features(NamedTuple):
 
 
 def read_features(path: Path, layer: str | None) -> Features:
-    """The format is told by the content. GDAL gets no other, since some of them name addresses."""
+    """The format is told by the content.
+
+    GDAL is given only GeoPackages and shapefiles: some of its other formats can name a network
+    address, which it would then fetch.
+    """
     if path.suffix.lower() in _SHAPEFILE_PARTS[1:]:
         raise InputError(path, "this is a part of a shapefile; give the .shp beside it")
     try:
@@ -60,7 +64,7 @@ def read_features(path: Path, layer: str | None) -> Features:
     text = read_text(path, limits.MAX_GEOJSON_BYTES)
     if not text.lstrip().startswith("{"):
         raise InputError(path, _FORMATS if text.strip() else "the file is empty")
-    # Counting takes a small part of the time that parsing would.
+    # Counting words and brackets refuses a file past the limits without the cost of parsing it.
     _check_regions(path, text.count('"Feature"'))
     check_vertices(path, text.count("[") - 3 * limits.MAX_REGIONS)
     try:
@@ -139,7 +143,7 @@ def _read_zip(path: Path, layer: str | None) -> Features:
     _check_bytes(path, path.stat().st_size)
     try:
         with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
-            # macOS adds a hidden twin of each file.
+            # Archives made on macOS also hold a hidden "._NAME.shp", which is no shapefile.
             members = {PurePosixPath(x.filename): x for x in archive.infolist()}
             shapes = [x for x in members if x.suffix.lower() == ".shp" and x.name[0] != "."]
             if not shapes:
@@ -211,7 +215,7 @@ def _read_with_gdal(source: Path, path: Path, layer: str | None) -> Features:
         )
         for at, shape in enumerate(shapes)
     ]
-    # A GeoPackage without a reference system has one of two stand-ins.
+    # A GeoPackage without a reference system names one that is called "Undefined ...".
     return Features(features, None if "Undefined" in str(meta["crs"]) else meta["crs"])
 
 

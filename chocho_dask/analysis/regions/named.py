@@ -27,6 +27,8 @@ from chocho_dask.errors import InputError
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.geography import Box
 
+log = logging.getLogger(__name__)
+
 #: A ring that is this many times as long as it is wide has too many crossings to be repaired.
 _MAX_TANGLE = 200
 _ROUNDING = 1e-6
@@ -68,7 +70,7 @@ def make_shape(polygons: Polygons, *, projected: bool) -> Shape:
     if inside and not crosses and plain.is_valid:
         return Shape(plain, None, crosses=False)
     if crosses:
-        # A hole may then lie a turn away from its ring, so each is judged by itself.
+        # Unwrapping may have put a hole 360 degrees from its ring, so each ring is checked alone.
         faulty = next((x for rings in unwrapped for x in rings if not x.is_valid), None)
     else:
         faulty = None if plain.is_valid else plain
@@ -92,8 +94,8 @@ def _unwrap(ring: Floats, projected: bool) -> tuple[Floats, bool]:
     steps = np.diff(x)
     jumps = np.abs(steps) > 180
     if not projected:
-        # Bands around the globe, and wide boxes that end on the date line or count on past it,
-        # mean what they say.
+        # A long edge does not cross the date line if it belongs to a band around the globe, or to a
+        # wide box that ends on the date line or has longitudes beyond it.
         reaches = np.abs(x) > 180 - _ROUNDING
         jumps &= np.abs(steps) > np.where(reaches[1:] | reaches[:-1], 270, 180)
         jumps &= np.abs(np.abs(steps) - 360) > _ROUNDING
@@ -126,8 +128,6 @@ def _fold(polygon: Any) -> Any:
         pieces += polygons_in(shapely.make_valid(moved))
     return shapely.union_all(pieces)
 
-
-log = logging.getLogger(__name__)
 
 _NAME_FIELDS = ("name", "region", "region_name", "name_en", "admin", "title", "label")
 #: An edge that is straight in a projection gets a point this often, in metres.
@@ -248,7 +248,7 @@ def _names(source: str | Path, features: Sequence[Feature], field: str | None) -
 def _name_field(
     features: Sequence[Feature], fields: list[str], values: Callable[[str], list[str]]
 ) -> str | None:
-    """One that is called a name, else the first text that tells all regions apart, else an id."""
+    """A field called "name" or the like, else the first text that differs in all, else an id."""
     called = [x for name in _NAME_FIELDS for x in fields if x.lower() == name]
     like = [x for x in fields if "name" in x.lower()]
     texts = [x for x in fields if x != "id" and isinstance(features[0].attributes.get(x), str)]
@@ -289,7 +289,7 @@ def _transformation(
 
 
 def _pieces(ring: Floats, step: float) -> Floats:
-    """Into how many each edge is cut."""
+    """The number of pieces, none longer than `step`, into which each edge is cut."""
     with np.errstate(invalid="ignore", over="ignore"):
         lengths = np.hypot(*(np.roll(ring, -1, axis=0) - ring).T)
         return np.asarray(np.fmax(np.ceil(lengths / step), 1))

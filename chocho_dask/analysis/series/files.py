@@ -13,13 +13,13 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from chocho_dask.analysis.csv_file import write_rows
 from chocho_dask.analysis.drawing.maps import coastlines, degrees
 from chocho_dask.analysis.drawing.page import write_page
 from chocho_dask.analysis.regions.named import Region
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import StrPath, check_folder, check_target
-from chocho_dask.formats.spreadsheet import write_rows
 
 #: The frame of a plot's data, in a picture of 420 by 220.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 46, 408, 10, 194

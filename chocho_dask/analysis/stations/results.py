@@ -8,9 +8,9 @@ import xarray as xr
 
 from chocho_dask.analysis.comparison.agreement import FIGURES
 from chocho_dask.analysis.comparison.figures import scatter, seasonal_cycle, time_series
+from chocho_dask.analysis.csv_file import write_rows
 from chocho_dask.analysis.drawing.page import COLUMN_LABEL, COLUMN_UNIT, Picture, write_page
 from chocho_dask.formats.files import check_target
-from chocho_dask.formats.spreadsheet import write_rows
 
 PAGE = "collocation.html"
 _TABLES = {"daily": "day", "monthly": "month", "statistics": "period"}

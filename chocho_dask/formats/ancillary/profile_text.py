@@ -30,7 +30,7 @@ _UNITS = {
     **dict.fromkeys(("ppm", "ppmv"), ("pptv", 1e6)),
     **dict.fromkeys(("mol/mol", "mol mol-1"), ("pptv", 1e12)),
 }
-#: A unit after a number belongs to a title, as in "flight up to 12 km".
+#: A unit in a heading. One that follows a number, as in "flight up to 12 km", is not a column's.
 _UNIT = re.compile(
     r"(?<![^\W_])(?:(?<=-1 )|(?<!\d ))(?<![/'])"
     rf"({'|'.join(sorted(_UNITS, key=len, reverse=True))})"
@@ -131,22 +131,22 @@ def _lacks(unit: str, header: Sequence[str]) -> list[str]:
 
 
 def _named_columns(table: Table, unit: str) -> tuple[Floats, Floats, str]:
-    """Of a table that has other columns too, or gaps. A row that lacks either value is left out."""
+    """As `read_columns`, for a wider table or one with gaps. Rows with a gap are left out."""
     chosen: dict[int, str] = {}
     for columns in _candidates(unit, table.header):
         if len(columns) != 1:
             names = " and ".join(repr(table.header[index]) for index in columns)
             raise InputError(table.path, f"cannot choose among the columns {names}; keep one")
         chosen |= columns
-    rows, marks = [], set[str]()
+    rows, decimal_signs = [], set[str]()
     for line, cells in table.rows.items():
         pair = [cells[index].lower() for index in chosen]
         if not any(map(_MISSING.fullmatch, pair)):
             if odd := [cell for cell in pair if not _PLAIN_NUMBER.fullmatch(cell)]:
                 raise table.error(line, f"{odd[0][:40]!r} is no plain number")
-            marks |= set("".join(pair)) & {",", "."}
+            decimal_signs |= set("".join(pair)) & {",", "."}
             rows.append([float(cell.replace(",", ".")) for cell in pair])
-    if len(marks) > 1:
+    if len(decimal_signs) > 1:
         raise InputError(table.path, "its numbers hold both points and commas; write points")
     if len(rows) < 2:
         raise InputError(table.path, "it needs two or more rows with a height and a mixing ratio")

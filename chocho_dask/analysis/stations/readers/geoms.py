@@ -23,10 +23,10 @@ from chocho_dask.formats.files import LIBRARY_LOCK, is_netcdf, open_download
 from chocho_dask.formats.hdf5.crash_guard import harm_from
 from chocho_dask.formats.spreadsheet import OtherContentError
 from chocho_dask.formats.text import first_bytes
+from chocho_dask.formats.time_units import REAL_CALENDARS
 
 _HDF4 = b"\x0e\x03\x13\x01"
 _FILLS = ("VAR_FILL_VALUE", "_FillValue", "missing_value")
-_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 
 
 @dataclass(frozen=True)
@@ -111,14 +111,14 @@ def read_geoms(path: Path, request: Request) -> list[StationRecord]:
 
 
 def _label(variable: _Variable) -> str:
-    """GEOMS's names say all. Elsewhere the long name may be what tells the gas."""
+    """A variable as a heading. Outside GEOMS, only its long name may say which gas it holds."""
     about = "" if "VAR_UNITS" in variable.attributes else variable.attributes.get("long_name", "")
     note = ", ".join(filter(None, [_text(about), variable.unit]))
     return f"{variable.name} ({note})" if note else variable.name
 
 
 def _unit(column: _Variable) -> str:
-    """GEOMS also gives each unit as "offset;factor;SI unit"."""
+    """The column's unit. If we do not know it, GEOMS's "offset;factor;SI unit" gives it too."""
     conversion = _text(column.attributes.get("VAR_SI_CONVERSION", "")).split(";")
     if find_unit(column.unit) is None and len(conversion) == 3:
         return f"{conversion[1]} {conversion[2]}"
@@ -127,7 +127,7 @@ def _unit(column: _Variable) -> str:
 
 def _times(time: _Variable, by_name: dict[str, _Variable]) -> Times:
     origin = counted_from(time.unit)
-    if origin is None or _text(time.attributes.get("calendar", "")).lower() not in _CALENDARS:
+    if origin is None or _text(time.attributes.get("calendar", "")).lower() not in REAL_CALENDARS:
         raise InputError(
             time.path,
             f"{time.name} is in {time.unit!r}; it must be in MJD2K, or count from a date of the "
@@ -142,7 +142,7 @@ def _times(time: _Variable, by_name: dict[str, _Variable]) -> Times:
 
 
 def _angle(by_name: dict[str, _Variable], name: str) -> Floats:
-    """Plain LATITUDE is, in GEOMS, that of the air that each layer of a profile sampled."""
+    """The instrument's latitude or longitude. GEOMS's plain LATITUDE is that of the sampled air."""
     for spelling in (f"{name}.instrument", f"sensor.{name}", name, name[:3]):
         if spelling in by_name and len(by_name[spelling].shape) < 2:
             return by_name[spelling].values()

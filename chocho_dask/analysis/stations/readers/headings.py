@@ -37,11 +37,11 @@ _NEUTRAL = re.compile(
     rf"{_TROPOSPHERIC.pattern}|{_COLUMN.pattern}|{_GLYOXAL.pattern}|vert(?:ical)?|total|amount|"
     r"number|density|values?|mean|average|avg|of|in|scatter|absorption|solar|offaxis|zenith|x"
 )
-#: QDOAS puts the analysis window first, and that may be named after any gas.
+#: A heading of QDOAS, such as "no2.VCol(chocho)". The part before the point only names the window.
 _QDOAS = re.compile(r".*\.((?:SlCol|SlErr|VCol|VErr|AMF)\(.*\)|(?:RMS|Chi|RefZm|iter)\w*$)", re.I)
-#: In brackets, these words say how a column was made, not that it is something else.
+#: Remarks such as "error-weighted" or "rms < 0.01", which do not make a column one of errors.
 _REMARK = re.compile(r"\w+[ -](?:weighted|filtered|screened|corrected)|\w+ ?[<>]=? ?[\d.]+", re.I)
-#: The first rank of headings that name glyoxal with words that are not known here.
+#: Headings that name glyoxal beside unknown words get this rank or a higher one, and a warning.
 _DOUBTFUL = 30
 
 
@@ -74,7 +74,7 @@ def names_glyoxal(text: str) -> bool:
 
 
 def other_gas(text: str, *, surely: bool = False) -> str | None:
-    """In free text, only `surely` avoids taking a code such as "CO" or "S2" for a gas."""
+    """Another gas that `text` names. Use `surely` for titles, where "CO" may be Colorado."""
     pattern = _COMMON_GAS if surely else _OTHER_GAS
     return next(filter(pattern.fullmatch, _without_glyoxal(_gas_words(plain(text)))), None)
 
@@ -89,7 +89,11 @@ def is_qdoas(heading: str) -> bool:
 
 @lru_cache(4096)
 def _judge(heading: str) -> int | str | None:
-    """A rank, of which the lowest is taken; or what it holds instead; or None if unrelated."""
+    """How well a heading suits glyoxal's vertical column.
+
+    A number is a rank, and the lowest wins. A text says what the column holds instead, such as
+    "an error". None is for a heading that has nothing to do with columns of gases.
+    """
     name, note = name_and_note(qdoas[1] if (qdoas := _QDOAS.match(heading)) else heading)
     named = _gas_words(name)
     found = named + _gas_words(note)

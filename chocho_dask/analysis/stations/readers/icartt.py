@@ -18,7 +18,7 @@ from chocho_dask.errors import InputError
 from chocho_dask.formats.text import read_text
 
 _FIRST_LINE = re.compile(r'\s*"?(\d{1,4})"?[,;\s]+"?(1001|[12][013][12]0|[34]010)"?(?:[,;\s]|$)')
-#: Below and above the detection limits, whether or not the header repeats them.
+#: ICARTT's codes for values beyond the detection limits. They hold even if a header omits them.
 _LIMIT_FLAGS = (-7777.0, -8888.0)
 
 
@@ -38,7 +38,7 @@ class _IcarttFile:
             raise InputError(path, f"it has ICARTT's format {first[2]}, and only 1001 is read")
         self.lines = text.split("\n")
         self.start = text.count("\n", 0, first.start(1))
-        self.mark = next((x for x in ",;\t" if x in self.lines[self.start]), None)
+        self.delimiter = next((x for x in ",;\t" if x in self.lines[self.start]), None)
         count = self.count(9)
         self.scales = [1.0, *self.numbers(10, count)]
         self.missing = [np.nan, *self.numbers(11, count)]
@@ -59,7 +59,7 @@ class _IcarttFile:
         if self.start + at >= len(self.lines):
             raise InputError(self.path, "the file ends within its ICARTT header")
         line = self.lines[self.start + at].replace('"', "").rstrip(",; \t")
-        return [cell.strip() for cell in line.split(self.mark)] if line else []
+        return [cell.strip() for cell in line.split(self.delimiter)] if line else []
 
     def numbers(self, at: int, count: int) -> list[float]:
         values = [number(cell) for cell in self.cells(at)[:count]]

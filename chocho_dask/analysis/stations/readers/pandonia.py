@@ -23,7 +23,7 @@ _FIRST_ROW = re.compile(r"^[ \t]*\d", re.M)
 
 
 def is_pandonia(start: str) -> bool:
-    """A table with a header of its own may also describe its columns, but in comments."""
+    """Lines such as "# Column 1: ..." do not count: they are comments above an ordinary table."""
     return bool(re.search(r"^ *Column 1 ?: .*\n+ *Column 2 ?:", start, re.M))
 
 

@@ -1,4 +1,4 @@
-"""What the readers of station files hand on."""
+"""The records that the readers of station files return, and what they are asked for."""
 
 import unicodedata
 from dataclasses import dataclass, field, fields
@@ -84,7 +84,7 @@ class Times:
 class Columns:
     #: In molec/cm2, with NaN for what was left out.
     values: Floats
-    #: The unit and how it is known, in words.
+    #: For the user: the unit, and how we know it, such as "DU (as stated)".
     unit: str
     #: The numbers that were left out as fill values, as the file has them.
     fills: tuple[float, ...] = ()
@@ -98,11 +98,11 @@ class StationRecord:
     heading: str
     columns: Columns
     times: Times
-    #: The zone and how it is known, in words.
+    #: For the user: the time zone, and how we know it, such as "times in UTC (assumed)".
     zone: str
     name: str | None = None
     position: Position | None = None
-    #: The file's own format states `name` and `position`, not a title that a person wrote.
+    #: Whether `name` and `position` come from fields of the format, and not from a free title.
     certain: bool = True
     sheet: str | None = None
     #: Values that the file itself calls unusable. They are NaN in `columns`.

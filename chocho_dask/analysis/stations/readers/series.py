@@ -99,14 +99,14 @@ def _files(paths: Sequence[Path]) -> dict[Path, bool]:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """Without hidden files, notes to the reader, and what Excel keeps beside an open workbook."""
+    """A folder's files, without hidden ones, READMEs, licences and Excel's lock files."""
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith((".", "__MACOSX"))]
         yield from (Path(parent, name) for name in names if not _BESIDE_DATA.match(name))
 
 
 def _reader(path: Path) -> Callable[[Path, Request], list[StationRecord]]:
-    """By the content, since names vary."""
+    """The reader for a file's format, which is told by its content, since names vary."""
     if is_geoms(path):
         return read_geoms
     start = first_text(path)
@@ -143,7 +143,7 @@ def _records(files: dict[Path, bool], request: Request) -> Iterator[StationRecor
 
 
 def _simple(name: str) -> str:
-    """GEOMS writes "LA.REUNION" for "La Reunion"."""
+    """A name's letters and digits alone, since GEOMS writes "LA.REUNION" for "La Reunion"."""
     return re.sub(r"[\W_]+", "", name_key(name))
 
 
@@ -247,7 +247,7 @@ def _joined(name: str, records: list[StationRecord]) -> Series:
     moments = dates if daily else times.utc
     once = np.ones(len(values), bool)
     if source.any():
-        # Files overlap, or come in two formats. Repeats within one file are its own business.
+        # A value that stands in two files counts once. One that a single file repeats is kept.
         rows = pd.DataFrame({"time": moments, "value": values.astype(np.float32), "file": source})
         once = (rows.groupby(["time", "value"])["file"].transform("min") == source).to_numpy()
         shared = (rows[once].groupby("time")["file"].transform("min") != source[once]).to_numpy()

@@ -46,7 +46,7 @@ _SUMMARY = re.compile(
     r"(?: (?:of|over|for))?(?: all)?(?: \d+)?(?: (?:stations|sites))?(?: ?\(.*\))?[ :.]*",
     re.I,
 )
-#: These are also the codes of real stations: SUM is Summit in Greenland.
+#: These words may label a summary row, or be a station's code: SUM is Summit in Greenland.
 _SHORT_SUMMARY = re.compile(r"(?:sum|avg|all|min|max|std|count)[ :.]*", re.I)
 
 
@@ -56,7 +56,7 @@ def is_total(name: str) -> bool:
 
 
 def is_summary(cell: str) -> bool:
-    """For a row without a time, which is no measurement whatever its name."""
+    """As `is_total`, with short words such as "sum" too. Use it only for rows without a time."""
     return bool(_SUMMARY.fullmatch(cell) or _SHORT_SUMMARY.fullmatch(cell))
 
 
@@ -167,7 +167,7 @@ def fixed_position(path: Path, latitudes: Floats, longitudes: Floats) -> Positio
     if latitudes.shape != longitudes.shape:
         return None
     known = (np.abs(latitudes) <= 90) & (longitudes >= -180) & (longitudes <= 360)
-    known &= (latitudes != 0) | (longitudes != 0)  # What a receiver without a fix writes.
+    known &= (latitudes != 0) | (longitudes != 0)  # A GPS receiver without a fix writes 0, 0.
     if not known.any():
         return None
     latitudes, longitudes = latitudes[known], longitudes[known]

@@ -10,19 +10,11 @@ from chocho_dask.analysis.stations.readers.headings import words
 from chocho_dask.analysis.stations.readers.units import number, plain
 from chocho_dask.arrays import Array, Floats, Mask
 from chocho_dask.formats.spreadsheet import Table
+from chocho_dask.formats.time_units import DAY, HOUR, MILLISECONDS, parse_time_units
 
-DAY = 86_400_000
-_MS = {"d": DAY, "h": 3_600_000, "min": 60_000, "s": 1000, "ms": 1}
-_STEPS = {
-    "ms": r"millisec\w*|ms",
-    "s": r"seconds?|secs?|s",
-    "min": r"minutes?|mins?",
-    "h": r"hours?|hrs?|h",
-    "d": r"days?|d",
-}
 _STAMP = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\ )?
-    (?P<date>\d{4}-?W\d\d-?\d | (?:19|20)\d{6} | \d{1,4}(?P<mark>[-/.])\ ?\d\d?(?P=mark)\ ?\d{1,4}\b
+    (?P<date>\d{4}-?W\d\d-?\d | (?:19|20)\d{6} | \d{1,4}(?P<sign>[-/.])\ ?\d\d?(?P=sign)\ ?\d{1,4}\b
       | \d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?=[T_]) | \d{4}[ 年]\d\d?[ 月]\d\d?日?
       | \d{1,4}(?:st|nd|rd|th)?[-/.\ ]*[a-z]{3,9}[-/.,\ ]*(?:\d{4}|\d\d(?![\d:]))
       | [a-z]{3,9}[-/.\ ]*\d\d?(?:st|nd|rd|th)?[-/.,\ ]+\d{4})?
@@ -35,17 +27,21 @@ _STAMP = re.compile(
 )
 #: With the month's name and a full year, any order is beyond doubt: "Sun Aug 15 12:30:00 2021".
 _NAMED_MONTH = re.compile(r"(?=.*\d:\d\d)(?:[A-Z]{3} )?[\d :]*[A-Z]{3,9} [\d :]{8,30}", re.I)
-#: For dates whose separators have become blanks.
+#: Forms of dates that can be read in one way only. `_spaced` has made their separators blanks.
 _CLEAR = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%G w %V %u")
 _ORDERS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y"), "ymd": ("%y %m %d",)}
-_SINCE = re.compile(r"([a-z]+) (?:since|from|after) (\d[^)\]]*)", re.I)
+#: Where a heading holds units such as "days since 2000-01-01".
+_SINCE = re.compile(r"[a-z]+ (?:since|from|after) \d[^)\]]*", re.I)
+#: In a heading, these are seconds of the clock or parts of a zone's name, and not units.
+_NO_UNITS = ("ss", "us", "ns")
 #: Counts that a heading may name: the word, the step and the start.
 _NAMED = (
     (r"mjd2(?:k|000)", "d", "2000-01-01"),
     (r"mjd|modified julian", "d", "1858-11-17"),
     (r"igor", "s", "1904-01-01"),
 )
-#: Counts that their size tells for the years since 2000, or for Unix time since 2014.
+#: Counts that are known by their size: the range, the step, the start and the name. The ranges
+#: are those of the years since 2000, and for Unix time since 2014.
 _BY_SIZE = (
     (36_526, 51_000, "d", "1899-12-30", "Excel's day numbers"),
     (2_451_544, 2_470_000, "d", "-4713-11-24T12:00", "Julian dates"),
@@ -72,27 +68,29 @@ class Stamps:
         return bool(np.nan_to_num(self.clocks).any())
 
 
-def step_of(text: str) -> int | None:
-    """The milliseconds in the unit of time that `text` names."""
-    found = words(text)
-    steps = (_MS[x] for x, names in _STEPS.items() if any(re.fullmatch(names, y) for y in found))
-    return next(steps, None)
+def step_of(text: str) -> float | None:
+    """The milliseconds in the shortest unit of time that a heading names."""
+    named = (MILLISECONDS[x] for x in words(text) if x in MILLISECONDS and x not in _NO_UNITS)
+    return min(named, default=None)
 
 
-def counted_from(text: str) -> tuple[int, np.datetime64] | None:
+def counted_from(text: str) -> tuple[float, np.datetime64] | None:
     """The step in ms and the start, from "days since 2000-01-01" or a name such as MJD2K."""
     for name, step, start in _NAMED:
         if re.search(rf"\b(?:{name})\b", text.replace("_", " "), re.I):
-            return _MS[step], np.datetime64(start, "ms")
-    if not (match := _SINCE.search(text.replace("_", " "))) or not (size := step_of(match[1])):
+            return MILLISECONDS[step], np.datetime64(start, "ms")
+    match = _SINCE.search(text.replace("_", " "))
+    if not (units := match and parse_time_units(match[0])):
         return None
     # Pandas would turn the sign of "UTC+7" around, as POSIX does.
-    first = re.sub(r"(?i)\b(?:utc?|gmt|midnight|local)\b.*?(?=[+-]\d|$)", "", match[2])
+    first = re.sub(r"(?i)\b(?:utc?|gmt|midnight|local)\b.*?(?=[+-]\d|$)", "", units.start)
     moment = pd.to_datetime(first, errors="coerce", utc=True)
-    return None if pd.isna(moment) else (size, np.datetime64(moment.tz_convert(None), "ms"))
+    if pd.isna(moment):
+        return None
+    return units.milliseconds, np.datetime64(moment.tz_convert(None), "ms")
 
 
-def from_counts(counts: Floats, step: int, start: np.datetime64 | Array) -> Array:
+def from_counts(counts: Floats, step: float, start: np.datetime64 | Array) -> Array:
     """Days are rounded to the second, since files give them with few decimals."""
     grain = 1000 if step == DAY else 1
     with np.errstate(over="ignore"):
@@ -145,7 +143,9 @@ def _parts(cell: str) -> tuple[str | None, ...]:
 
 def _dates(table: Table, heading: str, texts: Array, needed: Mask) -> Array:
     codes, distinct = pd.factorize(texts)
-    spaced = pd.Series([*map(_spaced, distinct), ""], dtype=object)  # The code of no date is -1.
+    spaced = pd.Series(
+        [*map(_spaced, distinct), ""], dtype=object
+    )  # A missing date's code, -1, picks "".
 
     def parsed(forms: tuple[str, ...]) -> Array:
         found = np.full(len(spaced), "NaT", "M8[ms]")
@@ -196,7 +196,7 @@ def _from_numbers(table: Table, heading: str, counts: Floats, given: Mask, neede
     for low, high, step, start, name in _BY_SIZE if origin is None and len(used) else ():
         of_day = step == "d" and (step_of(heading) == 1000 or "hhmm" in heading.lower())
         if low <= np.median(used) <= high and not of_day:
-            origin, form = (_MS[step], np.datetime64(start, "ms")), name
+            origin, form = (MILLISECONDS[step], np.datetime64(start, "ms")), name
     if origin:
         moments = from_counts(counts, *origin)
         dates = moments.astype("M8[D]").astype("M8[ms]")
@@ -219,7 +219,7 @@ def _clocks(table: Table, heading: str, counts: Floats, used: Floats) -> tuple[F
         return np.where((minutes < 60) & (seconds < 61), clocks, np.nan), ""
     step = step_of(re.sub(r"of[ _]?(?:the )?day", "", text))
     if re.search(r"(?:fractional|decimal)[ _]time", text):
-        step = _MS["h"]
+        step = HOUR
     elif "frac" in text and "day" in text:
         step = DAY
     if step and not (step == DAY and (used > 1).any()):
@@ -228,5 +228,5 @@ def _clocks(table: Table, heading: str, counts: Floats, used: Floats) -> tuple[F
     clock_like = hundredths.any() and ((hundredths < 60) & (hundredths % 1 == 0)).all()
     quarters = (hundredths % 25 == 0).all()
     if step is None and len(used) and 1 < used.max() <= 24 and (quarters or not clock_like):
-        return np.round(counts * _MS["h"]), "decimal hours"
+        return np.round(counts * HOUR), "decimal hours"
     return np.full(len(counts), np.nan), ""

@@ -65,7 +65,7 @@ def _records(table: Table, request: Request, site: str | None) -> list[StationRe
     keys = [headings.key(heading) for heading in table.header]
     place = {name: own[0] for name, own in sites.find_columns(table.header).items()}
     if any(map(headings.is_qdoas, table.header)) and keys[place.get("station", index)] == "name":
-        del place["station"]  # There it names the spectrum.
+        del place["station"]  # In QDOAS's output, "Name" is the spectrum's name.
     if site and request.names is not None and name_key(site) not in request.names:
         request.unlisted[site] = None
         return []
@@ -122,7 +122,7 @@ def _with_groups(table: Table) -> list[str]:
     """A gas in the row above the header belongs to the columns under it, up to the next name."""
     above = [*table.groups, *[""] * len(table.header)][: len(table.header)]
     quantities = list(filter(headings.is_quantity, table.header))
-    # A title starts at the left, and does not explain why a name occurs twice.
+    # A row that starts in the first cell is a title, unless repeated headings show it has groups.
     if above[0] and len(set(quantities)) == len(quantities):
         return table.header
     groups: list[str] = []
@@ -178,7 +178,10 @@ def _keep_glyoxal(table: Table, keys: list[str], index: int) -> None:
 
 
 def _check_title(table: Table, index: int, columns: Floats) -> None:
-    """Other gases have larger columns, while a title may name them only in passing."""
+    """Refuse a table whose title names only another gas, if its columns are too large for glyoxal.
+
+    If they are small it is a warning, since the title may name that gas only in passing.
+    """
     around = " ".join([table.header[index], *table.notes, table.sheet or "", table.path.stem])
     gas = headings.other_gas(around, surely=True)
     if gas is None or headings.names_glyoxal(around):
@@ -212,7 +215,7 @@ def _numbers(table: Table, index: int, stated: list[str]) -> tuple[Floats, list[
     if grouped.any() and len(others) and 100 <= np.median(others) < 1000:
         raise table.error(
             list(table.rows)[grouped.argmax()],
-            f"{cells[grouped.argmax()]!r} may have a mark between thousands; remove it",
+            f"{cells[grouped.argmax()]!r} may have a separator between thousands; remove it",
         )
     return numbers, stated
 

@@ -14,7 +14,6 @@ import pandas as pd
 from chocho_dask.analysis.stations.readers.headings import key, name_and_note, words
 from chocho_dask.analysis.stations.readers.records import Times
 from chocho_dask.analysis.stations.readers.stamps import (
-    DAY,
     Stamps,
     from_counts,
     numbers_of,
@@ -31,8 +30,11 @@ from chocho_dask.analysis.stations.readers.zones import (
 from chocho_dask.arrays import Array, Floats, Mask
 from chocho_dask.errors import InputError
 from chocho_dask.formats.spreadsheet import Table
+from chocho_dask.formats.time_units import DAY
 
-#: The words that make a heading one of times, by preference, and those that may come with them.
+log = logging.getLogger(__name__)
+
+#: The words that make a heading one of times, with the preferred ones first.
 _MOMENTS: tuple[str, ...] = ("datetime", "timestamp", "time")
 _MOMENTS += ("mjd2k", "mjd2000", "mjd", "unix", "epoch", "since")
 _MOMENTS += ("utc", "ut", "gmt", "lt", "lst", "hour", "hours", "hr", "hh", "hhmm", "hhmmss")
@@ -40,6 +42,7 @@ _DATES = ("date", "yyyymmdd", "day", "jd")
 #: Alone, these may also say when or for how long a station measured on each day.
 VAGUE = ("hours", "start", "begin", "end", "stop")
 _EDGES = {"start": "start|begin|from", "stop": "stop|end|to", "mid": "mid|middle|cent(?:er|re)"}
+#: The only other words that such a heading may have.
 _BESIDE = re.compile(
     rf"{'|'.join((*_MOMENTS, *_DATES, *_EDGES.values()))}|{ZONE_WORDS.pattern}|\d+|[ymdhst]+z?|"
     r"of|and|in|the|stamp|fraction(?:al)?|frac|decimal|dec|measurement|meas|obs|observation|scan|"
@@ -124,8 +127,6 @@ def find_parts(header: Sequence[str]) -> dict[str, int]:
     return parts
 
 
-log = logging.getLogger(__name__)
-
 _OF_DAY = {"hour", "hours", "h", "sec", "secs", "seconds", "minutes", "sod"}
 _SEVERAL_DAYS = "ends a mean over several days, which cannot be paired with one overpass"
 _NO_TIME = (
@@ -183,7 +184,7 @@ class _Reader:
     def preferred(self) -> TimeHeading | None:
         """The column that gives the time of day, if any may."""
         moments = [x for x in self.headings if x.moment]
-        if len(moments) < len(self.headings):  # Beside a date, "start" is not another date.
+        if len(moments) < len(self.headings):  # Beside a date, "start" must hold a time of day.
             edges = [x for x in moments if x.edge and key(x.text) in VAGUE]
             moments = [x for x in moments if x not in edges or self.sample[x.index][1:3].count(":")]
         if len(moments) > 1 and moments[0].text.casefold() == moments[1].text.casefold():
@@ -232,7 +233,7 @@ class _Reader:
         return joined, [first, *used]
 
     def with_date(self, clock: Stamps, first: TimeHeading) -> tuple[Stamps, list[TimeHeading]]:
-        """For a time of day without a column of dates: a whole time that is sure of its zone."""
+        """Without a column of dates, take one that has date and time, if its zone is sure."""
         for other in (x for x in self.headings if x.moment and x is not first):
             whole = read_stamps(self.table, other.index, self.needed)
             sure = (np.abs(whole.clocks - clock.clocks) < 60_000) | (whole.zones != "")

@@ -116,7 +116,7 @@ def find_unit(text: str, *, scale_alone: bool = True) -> Unit | None:
     words = " ".join(part[0].strip() for part in parts)
     factors = _factors(unit) if unit else (1.0, MOLECULES_PER_MOLE)
     if scales and (scales[0]["plain"] or "").startswith("10e"):
-        return Unit(words, ())  # Some who write 10e15 mean 1e15, and some 1e16.
+        return Unit(words, ())  # No factor: 10e15 may mean 1e15 or 1e16.
     scale = min(float(scales[0]["plain"] or f"1e{scales[0]['power']}"), 1e99) if scales else 1.0
     words = re.sub(r"\bp(?=molec)|\bt(?=molec)|du$", lambda x: x[0].upper(), words)
     return Unit(words, tuple(scale * factor for factor in factors))
@@ -200,7 +200,10 @@ def _is_repeated_digit(numbers: Floats) -> Mask:
 
 
 def _stands_apart(numbers: Floats, rest: Floats, repeated: Mask) -> Mask:
-    """A round number may also be a column, as -1 is in 1e15 molec/cm2. The `rest` tells."""
+    """Which numbers lie far enough from the `rest` of the series to be fill values.
+
+    Being round is not enough: -1 is a possible column in units of 1e15 molec/cm2.
+    """
     if not len(rest):
         return repeated & (numbers <= -99) & (numbers > -_SMALLEST)
     low, high = min(rest.min(), 0), rest.max()

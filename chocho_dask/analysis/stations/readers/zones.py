@@ -103,7 +103,7 @@ def noted_zone(notes: Iterable[str]) -> Zone | None:
         if first and first["utc"] and not (local and local.start() < first.start()):
             zones.append(Zone("UTC", UTC))
         elif re.match(r"\W*local time ?(?:=|is)", text, re.I):
-            zones.append(Zone("local", None))  # It does not say that the table is in that time.
+            zones.append(Zone("local", None))  # "Local time = UTC+7" leaves the table's zone open.
         elif zone := stated_zone(text):
             zones.append(zone)
     known = {zone.info for zone in zones if zone.info}

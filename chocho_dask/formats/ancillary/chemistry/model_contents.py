@@ -20,7 +20,7 @@ from chocho_dask.formats.files import open_netcdf
 
 _GLYOXAL = re.compile(r"(^|[_\W])(glyoxal|glyx?|chocho|c2h2o2)($|[_\W])", re.IGNORECASE)
 _METHYL = re.compile(r"methyl[_\W]?gly", re.IGNORECASE)
-#: GEOS-Chem's restart files and boundary conditions.
+#: How variables start in GEOS-Chem's restart and boundary files, which may lie beside its output.
 _NOT_OUTPUT = ("SpeciesRst_", "SpeciesBC_")
 _MASS_TO_VOLUME = AIR_MOLAR_MASS / 58.036e-3
 RATIOS = (
@@ -55,7 +55,7 @@ class Part:
 
 
 class Contents(NamedTuple):
-    """Each a variable in every file that has it, on one grid."""
+    """The variables that we need, with one `Part` for each file that has them. All share a grid."""
 
     glyoxal: list[Part]
     pressure: list[Part]
@@ -63,7 +63,7 @@ class Contents(NamedTuple):
 
 
 class _File(NamedTuple):
-    """A variable that cannot be described is a fault only if it is needed."""
+    """What one file offers. A faulty variable is kept as its error, to be raised if needed."""
 
     glyoxal: dict[str, Part | InputError]
     #: Those of them that are mixing ratios.
@@ -115,7 +115,7 @@ def volume_ratio(path: Path, glyoxal: cf.Variable) -> float:
 
 
 def _ratios(glyoxal: cf.Variable) -> dict[str, float]:
-    """CF gives both kinds of ratio a plain number as unit, and tells them apart by name."""
+    """The factor to mol/mol by unit. For "1" or "1e-9", the standard name says mass or mole."""
     kind = cf.attribute(glyoxal, "standard_name").partition("_of_")[0]
     base = {"mole_fraction": 1.0, "mass_fraction": _MASS_TO_VOLUME}.get(kind)
     numbers = ("1", "1e-6", "1e-06", "1e-9", "1e-09", "1e-12")
@@ -150,7 +150,7 @@ def _is_glyoxal(variable: cf.Variable) -> bool:
 
 
 def _terrain(path: Path, dataset: netCDF4.Dataset) -> Part | InputError | None:
-    """On pressure levels, `z` is their geopotential and not the surface's."""
+    """The surface altitude. A `z` that has levels is their geopotential, and is passed over."""
     variable = cf.find(dataset, _TERRAINS, ["surface_altitude", "surface_geopotential"])
     part = None if variable is None else _describe(path, variable)
     return None if isinstance(part, Part) and part.vertical else part
@@ -171,7 +171,7 @@ def _describe(path: Path, variable: cf.Variable) -> Part | InputError:
 
 
 def _choose(label: str, files: Sequence[_File], name: str | None) -> str:
-    """Models also name emissions and rates after glyoxal, so mixing ratios come first."""
+    """Glyoxal's variable. Mixing ratios are preferred to emissions and rates named after it."""
     names = {key for file in files for key in file.glyoxal}
     if len(names) > 1:
         names = {key for file in files for key in file.ratios}
@@ -195,7 +195,7 @@ def _needed(part: Part | InputError) -> Part:
 def _beside(
     label: str, glyoxal: Part, found: Sequence[Part | InputError | None], lacking: str
 ) -> list[Part]:
-    """Those on glyoxal's grid."""
+    """Those of `found` that are on glyoxal's grid. `lacking` is the error if none was found."""
     if parts := [x for x in found if isinstance(x, Part) and x.has_grid_of(glyoxal)]:
         return parts
     for other in filter(None, found):

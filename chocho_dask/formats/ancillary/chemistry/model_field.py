@@ -40,7 +40,7 @@ _METRES = (
 )
 #: Glyoxal stays far below this volume mixing ratio, even in smoke.
 _IMPOSSIBLE_RATIO = 1e-5
-#: Transport schemes leave small negative values. This one, in any unit, marks a missing value.
+#: Transport schemes leave small negative values, but one this low, in any unit, is a fill value.
 _NEGATIVE_FILL = -99
 
 
@@ -55,7 +55,7 @@ class ChemistrySample(NamedTuple):
 
 
 class _Request(NamedTuple):
-    """All that a model depends on."""
+    """The files and options with which a model is opened, and the key under which it is cached."""
 
     #: What the user gave, for messages.
     label: str
@@ -122,7 +122,7 @@ class ChemistryModel:
         return np.asarray(np.isfinite(values[:, 0]))
 
     def tell_coverage(self, covered: int, total: int, what: str, outcome: str) -> None:
-        """None is an error, and only some a warning that tells the `outcome` for the rest."""
+        """Raise if the model covers nothing. If it covers some, warn of the rest's `outcome`."""
         extent = self.grid.extent + (f", {self.timeline.span()}" if self.timeline else "")
         if total and not covered:
             cause = f"the model covers none of the {total} {what}: it spans {extent}"

@@ -8,10 +8,11 @@ from chocho_dask import limits
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import is_netcdf
 from chocho_dask.formats.granules.sources import expand
+from chocho_dask.formats.text import first_bytes
 
 ModelPaths = str | PathLike[str] | Iterable[str | PathLike[str]]
 
-#: The name of a file that has no surface pressure, and of the one beside it that has.
+#: Parts of names: of a file without a surface pressure, and of its companion that has one.
 _BESIDE = ((".SpeciesConc.", ".StateMet."), ("data_mlev", "data_sfc"), ("data_plev", "data_sfc"))
 _ADVICE = {
     b"GRIB": "this is GRIB; ask for netCDF instead, or convert it with `grib_to_netcdf`",
@@ -45,11 +46,7 @@ def model_files(given: ModelPaths) -> tuple[Path, ...]:
 
 def foreign_format(path: Path) -> str | None:
     """What to do with a file of a kind in which models come, but which is not netCDF."""
-    try:
-        with path.open("rb") as file:
-            return _ADVICE.get(file.read(4))
-    except OSError:
-        return None
+    return _ADVICE.get(first_bytes(path, 4))
 
 
 def _files(given: Path) -> Iterator[Path]:
@@ -79,7 +76,7 @@ def _entries(path: Path) -> list[Path]:
 
 
 def _is_meant(path: Path) -> bool:
-    """A file with such a name counts even if it is damaged, so that it is reported."""
+    """Whether a file is netCDF or is named so. A damaged one is thus reported, not skipped."""
     if path.name.startswith(".") or path.is_dir():
         return False
     named = path.suffix.lower() in (".nc", ".nc4") or (

@@ -1,8 +1,4 @@
-"""A chemistry model's levels, and moving its mixing ratios from them to the 40 layers.
-
-The numbers are ECMWF's, from its "L137 model level definitions" and "L60 model level definitions".
-CAMS has 137 levels in its forecasts since July 2019, and 60 in earlier ones and in EAC4.
-"""
+"""A chemistry model's levels, and moving its mixing ratios from them to the 40 layers."""
 
 import re
 from collections.abc import Callable
@@ -18,8 +14,10 @@ from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
 from chocho_dask.formats.hdf5.variables import PASCALS, floats
 
-#: By the number of levels: a in Pa, and b, of the levels' edges from the top down.
-_EDGES = {
+#: ECMWF's hybrid coefficients by the number of levels: a in Pa, and b, of the edges from the top
+#: down. They are from its "L137 model level definitions" and "L60 model level definitions". CAMS
+#: has 137 levels in its forecasts since July 2019, and 60 in earlier ones and in EAC4.
+_ECMWF_EDGES = {
     137: (
         """
         0 2.000365 3.102241 4.666084 6.827977 9.746966 13.605424 18.608931 24.985718 32.98571
@@ -79,9 +77,9 @@ _EDGES = {
 
 def ecmwf_edges(levels: int) -> Floats | None:
     """[2, levels + 1], or None for a number of levels that we have no table of."""
-    if levels not in _EDGES:
+    if levels not in _ECMWF_EDGES:
         return None
-    return np.array([text.split() for text in _EDGES[levels]], float)
+    return np.array([text.split() for text in _ECMWF_EDGES[levels]], float)
 
 
 _TYPICAL_SURFACE = 1e5
@@ -148,7 +146,7 @@ def formula_terms(variable: cf.Variable | None) -> dict[str, str]:
 
 
 def read_levels(path: Path, glyoxal: cf.Variable, dimension: str) -> HybridLevels | PressureField:
-    """What the file states comes before ECMWF's tables."""
+    """The levels as the file states them. Levels that it only numbers are looked up as ECMWF's."""
     dataset = glyoxal.group()
     coordinate = dataset.variables.get(dimension)
     size = dataset.dimensions[dimension].size
@@ -186,7 +184,7 @@ def read_levels(path: Path, glyoxal: cf.Variable, dimension: str) -> HybridLevel
 
 
 def _pressure_terms(path: Path, glyoxal: cf.Variable) -> dict[str, float]:
-    """WRF splits the pressure into a base state and a perturbation."""
+    """The variables that add up to the levels' pressure, with their factors to Pa. WRF has two."""
     alike = {
         name.lower(): variable
         for name, variable in glyoxal.group().variables.items()
@@ -212,7 +210,7 @@ def _ecmwf(glyoxal: cf.Variable, coordinate: cf.Variable | None) -> Floats | Non
     lowest = floats(coordinate[:]).max()
     words = f"{coordinate.name} {cf.attribute(coordinate, 'long_name')}"
     if re.search(r"model_level|^hybrid\b", words) or lowest == coordinate.size == 137:
-        # Only the larger set has numbers above 91, which another set ends with.
+        # ECMWF has also used 91 levels, so only a number above 91 proves that there are 137.
         return ecmwf_edges(137) if lowest > 91 else ecmwf_edges(60) if lowest == 60 else None
     return None
 
@@ -268,7 +266,7 @@ def _hybrid(path: Path, dataset: netCDF4.Dataset, terms: dict[str, str]) -> Floa
 
 
 def _constants(variable: cf.Variable) -> Floats:
-    """xarray repeats them for every time when it joins files."""
+    """A variable's values at its first time: xarray repeats constants when it joins files."""
     index = tuple(0 if "time" in name.lower() else slice(None) for name in variable.dimensions)
     return floats(variable[index or ...]).ravel()
 

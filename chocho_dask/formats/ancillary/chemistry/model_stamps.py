@@ -13,8 +13,8 @@ from chocho_dask.arrays import Array
 from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
 from chocho_dask.formats.hdf5.variables import floats
+from chocho_dask.formats.time_units import MILLISECONDS
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400}
 _YEAR = np.timedelta64(366, "D")
 
 
@@ -112,8 +112,7 @@ def _valid_times(path: Path, time: cf.Variable, variable: cf.Variable) -> tuple[
         return stamps, time.dimensions
     if stamps.size * lead.size > limits.MAX_MODEL_TIMES:
         raise InputError(path, f"{lead.name} is beyond the limit of {limits.MAX_MODEL_TIMES} times")
-    factors = _SECONDS | {f"{name}s": length for name, length in _SECONDS.items()}
-    seconds = floats(lead[...]) * cf.scale(path, lead, factors, "hours")
+    seconds = floats(lead[...]) * cf.scale(path, lead, MILLISECONDS, "hours") / 1000
     if np.isnan(seconds).any():
         raise InputError(path, f"{lead.name} has missing times")
     later = np.asarray(seconds.round()).astype("timedelta64[s]")
@@ -145,7 +144,7 @@ def _method(variable: cf.Variable, time: cf.Variable) -> str | None:
         return "point" if stated.startswith("inst") else "mean"
     if cf.attribute(variable, "GRIB_stepType").startswith("avg"):
         return "mean"
-    # CAM gives time bounds to snapshots too, and marks only its means.
+    # CAM gives time bounds to snapshots too, so there a variable without a method is a snapshot.
     return "point" if cf.attribute(variable.group(), "source") == "CAM" else None
 
 
@@ -166,7 +165,7 @@ def _bounds(path: Path, time: cf.Variable, count: int) -> Array | None:
 
 
 def _within_one_year(times: Array, bounds: Array) -> Array:
-    """A mean of all Januaries runs from the first to the last. It holds for that of its stamp."""
+    """Cut bounds that span many years, as those of a mean of all Januaries do, to the stamp's."""
 
     def years_on(date: Array, years: Array) -> Array:
         month = date.astype("datetime64[M]")

@@ -134,13 +134,13 @@ def make_timeline(
             if (one := sources[at, 0]) != (two := sources[at + 1, 0]):
                 cause = f"its means overlap those of {files[one][0].name}"
                 raise InputError(files[two][0], f"{cause}; give a pattern that matches one kind")
-        # Running means are as good as snapshots.
+        # Means that overlap within one file are running means, and are treated as snapshots.
         periods = None if overlaps.size else _closed(periods)
     return Timeline(unique, periods, sources, words, max(x.doubt for x in readings))
 
 
 def _middles(times: Array, periods: Array | None) -> Array:
-    """A stamp near the middle of its period stands for it."""
+    """The middle of each period, or the file's own stamp if that lies near it."""
     if periods is None:
         return times
     length = periods[:, 1] - periods[:, 0]
@@ -149,7 +149,7 @@ def _middles(times: Array, periods: Array | None) -> Array:
 
 
 def _closed(periods: Array) -> Array:
-    """CDO bounds a mean of snapshots by the first and the last, which leaves a small gap."""
+    """Close small gaps between periods. CDO leaves them, as it ends a mean at its last snapshot."""
     gaps = periods[1:, 0] - periods[:-1, 1]
     gaps = np.r_[gaps, gaps[-1:]] if gaps.size else np.array([_NO_TIME])
     small = gaps <= np.minimum((periods[:, 1] - periods[:, 0]) // 3, _DAY)
@@ -210,7 +210,10 @@ def _spacing(times: Array, every: Array) -> np.timedelta64 | None:
 
 
 def _geos_chem_length(stamps: ModelTimes) -> np.timedelta64 | None:
-    """Of a lone mean. Before 2023 its stamp lay half a period after the date in its units."""
+    """The period of a GEOS-Chem file that holds a single mean.
+
+    Before 2023, GEOS-Chem stamped a mean half a period after the date in the time's units.
+    """
     stamp, epoch = stamps.times[0], stamps.epoch
     if epoch is not None and stamp > epoch:
         month, twice = epoch.astype("datetime64[M]"), 2 * (stamp - epoch)
