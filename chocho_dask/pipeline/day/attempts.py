@@ -1,4 +1,4 @@
-"""Attempts at one day: again without a damaged granule, and again with spare auxiliary files."""
+"""Processing one day, and trying again when a granule is damaged or the Pacific is missing."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,7 @@ from chocho_dask.arrays import Floats
 from chocho_dask.cluster.tasks import Tasks, attempt
 from chocho_dask.errors import ChochoError, InputError, NoCoverage
 from chocho_dask.pipeline.day.auxiliary import Auxiliary, given_auxiliary, spare_auxiliary
-from chocho_dask.pipeline.day.checkpoints import Checkpoints
+from chocho_dask.pipeline.day.checkpoints import ReferenceCheckpoint
 from chocho_dask.pipeline.day.inputs import Day, choose_irradiance, leave_out, survey_day
 from chocho_dask.pipeline.day.report import report_day
 from chocho_dask.pipeline.day.retrieval import retrieve
@@ -39,7 +39,7 @@ def process_day(
         granules, summary.left_out = survey_day(own, job, day, job.scratch(day))
     if not summary.left_out and not _any_wanted(job, granules):
         return False
-    _persevere(tasks, job, day, granules, reach, summary)
+    _try_until_done(tasks, job, day, granules, reach, summary)
     if not job.settings.processing.keep_store:
         for source in job.catalogue.radiances_near(day):
             remove_stores(job, day, source)
@@ -59,7 +59,7 @@ def _wanted_places(job: Job, granules: Sequence[Survey]) -> Iterator[tuple[Float
         yield latitude[wanted], longitude[wanted]
 
 
-def _persevere(
+def _try_until_done(
     tasks: Tasks,
     job: Job,
     day: np.datetime64,
@@ -67,7 +67,11 @@ def _persevere(
     reach: int,
     summary: DaySummary,
 ) -> None:
-    """Try the day, again without a granule that fails in a sector, again with spare files."""
+    """Try the day until it succeeds, or until nothing is left to try.
+
+    A granule that fails in a Pacific statistic is left out of the next try. A day without Pacific
+    coverage is tried once more, with existing auxiliary files.
+    """
     given = auxiliary = given_auxiliary(job, day)
     if granules:
         irradiance = choose_irradiance(job, day, job.scratch(day))
@@ -113,9 +117,10 @@ def _try_day(
     granules = {x: one for x, one in opened if x.crosses(job.region, *vars(sectors).values())}
     day = Day(tasks, job, date, granules, irradiance, auxiliary, damaged=bool(summary.left_out))
     with computed_by(tasks.compute):
-        saved = Checkpoints(day, summary)
-        model = None if saved.complete else retrieve(day, saved)
-        saved.finish()
+        saved_reference, model = ReferenceCheckpoint(day, summary), None
+        if (l2_files := saved_reference.current_l2_files()) is None:
+            model, l2_files = retrieve(day, saved_reference)
+        l2_files.finish(summary)
         report_day(day, summary, model)
 
 

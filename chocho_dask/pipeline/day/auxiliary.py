@@ -29,7 +29,7 @@ _ADVICE = "Add the day's Pacific orbits to the inputs, or name AUX_RARBD4 and AU
 
 @dataclass(frozen=True)
 class Auxiliary:
-    """None for what the day must derive itself."""
+    """The auxiliary files that a day uses. None stands for one that it must derive itself."""
 
     reference: Path | None
     background: Path | None
@@ -116,7 +116,10 @@ def spare_auxiliary(
 
 
 def _pair(reference: Path, background: Path) -> bool:
-    """A background holds only for its own reference. Ours name it; official ones go together."""
+    """Whether a background was made with a reference, as it must be.
+
+    Our backgrounds list their reference. An official one is taken to suit any official reference.
+    """
     if (origin := read_origin(background)) is None:
         return read_origin(reference) is None
     return any(reference.name.startswith(Path(name).stem) for name in origin.input_files if name)

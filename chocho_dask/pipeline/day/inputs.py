@@ -17,7 +17,7 @@ from chocho_dask.pipeline.job import Job, LeftOut
 from chocho_dask.pipeline.survey import Survey, survey_granule
 from chocho_dask.steps.granule import open_irradiance
 from chocho_dask.steps.provenance import joined
-from chocho_dask.steps.sectors import Sectors
+from chocho_dask.steps.sectors import Sectors, within
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +59,10 @@ def survey_day(
 
 
 def _sharing(granule: Survey, earlier: Survey) -> Survey:
-    """A near-real-time day has 170 granules, and their wavelengths would take 300 MB."""
+    """The survey, with the earlier one's array of wavelengths if the two are equal.
+
+    A near-real-time day has 170 granules, whose own copies would take 300 MB.
+    """
     same = np.array_equal(granule.wavelength, earlier.wavelength, equal_nan=True)
     return replace(granule, wavelength=earlier.wavelength) if same else granule
 
@@ -80,7 +83,7 @@ def require_irradiance(job: Job) -> None:
 
 
 def choose_irradiance(job: Job, day: np.datetime64, scratch: Path) -> "xr.Dataset | None":
-    """The one given, or the nearest to the day's noon. None if there is none."""
+    """The irradiance that the settings name, or the nearest to the day's noon, if any."""
     settings = job.settings
     if settings.input.irradiance is not None:
         return open_irradiance(settings.input.irradiance)
@@ -96,16 +99,14 @@ def choose_irradiance(job: Job, day: np.datetime64, scratch: Path) -> "xr.Datase
         raise InputError(str(source), f"{error.cause}. {advice}") from error
 
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-
 @dataclass(frozen=True)
 class Day:
+    """One attempt at a day."""
+
     tasks: Tasks
     job: Job
     date: np.datetime64
-    #: Those that get an L2 file or cross a sector, in order of time.
+    #: The granules that get an L2 file or cross a sector, in order of time.
     granules: Mapping[Survey, "xr.Dataset"]
     irradiance: "xr.Dataset | None"
     auxiliary: Auxiliary
@@ -121,6 +122,10 @@ class Day:
         """The granules that get an L2 file."""
         return [x for x in self.granules if self.job.write_l2 and x.crosses(self.job.region)]
 
+    def in_region(self, slant: "xr.Dataset") -> "xr.Dataset":
+        """Without the Pacific pixels that were fitted only for the background."""
+        return slant if self.job.region is None else within(slant, [self.job.region])
+
     def tasks_of(self, granule: Survey) -> Tasks:
         """Earlier granules go first, so that few of them have blocks waiting on disk."""
         place = list(self.granules).index(granule)
@@ -131,7 +136,7 @@ class Day:
         return granule.source, np.isnan(self.granules[granule]["wavelength"].values).all(axis=1)
 
     def signed(self, dataset: "xr.Dataset", digest: str, notes: Sequence[str] = ()) -> "xr.Dataset":
-        """With what a product says of the run that made it."""
+        """The Dataset with this run's command, the fingerprint and notes in its attributes."""
         comment = "\n".join([*self.auxiliary.notes, *notes])
         own = {"command": self.job.command, "fingerprint": digest, "comment": comment}
         return dataset.assign_attrs(joined(own, dataset.attrs))

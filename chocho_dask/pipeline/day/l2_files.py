@@ -1,7 +1,7 @@
 """The day's L2 files: which are current, and writing the rest."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,18 +45,20 @@ class _Product:
 
 
 class L2Files:
-    """Those of the day's wanted granules, for one fit and one background."""
+    """The L2 files of the day's wanted granules, for one fit and one background."""
 
     def __init__(self, day: Day, stores: Stores, fit_fingerprint: str, background: Path) -> None:
-        self._day, self._stores, self._background = day, stores, background
+        self._day, self._stores, self.background = day, stores, background
         self._products = _products(day, fit_fingerprint, background)
         self._current = _current(day, self._products)
         self.stale = [x for x in self._products if self._current[x.granule] is None]
         protect_fuller_files(day, [product.granule for product in self.stale])
         self._writing: dict[Survey, Future] = {}
 
-    def start(self, columns: Mapping[Survey, "xr.Dataset"]) -> None:
+    def start(self, l2_of_granules: Sequence["xr.Dataset"]) -> None:
+        """Start writing the stale files, given a Dataset for each of the day's granules."""
         day = self._day
+        columns = dict(zip(day.granules, l2_of_granules, strict=True))
         notes = [f"Retrieved in {day.job.region} only."] if day.job.region else []
         for product in self.stale:
             granule, versions = product.granule, product.versions
@@ -84,7 +86,7 @@ class L2Files:
             product.versions.sweep()
             self._stores.finish(granule)
         if day.job.write_l2:
-            _warn_of_others(day, self._background, summary)
+            _warn_of_others(day, self.background, summary)
 
 
 def protect_fuller_files(day: Day, granules: Sequence[Survey]) -> None:
@@ -156,7 +158,7 @@ def _check(path: Path) -> L2Summary | None:
 
 
 def _deliver(versions: ProductVersions, written: Path) -> L2Summary:
-    """A worker removes the old version, so that two exist for an instant only."""
+    """The worker that delivers a file removes its old version, so the two hardly coexist."""
     versions.keep_only(path := versions.deliver(written))
     return replace(_summarise(path), written=True)
 
@@ -170,7 +172,7 @@ def _summarise(path: Path) -> L2Summary:
 
 
 def _warn_of_others(day: Day, background_path: Path, summary: DaySummary) -> None:
-    """A run of some orbits can leave the rest of its day in the folder from older statistics."""
+    """Warn of the day's L2 files that this run left alone, if they have another background."""
     others = []
     for path in set(l2_files(day.job.output, day.date)) - {l2.path for l2 in summary.l2}:
         with suppress(InputError):

@@ -61,7 +61,7 @@ def report_day(day: Day, summary: DaySummary, model: steps.DayModel | None) -> N
 
 
 def _model(day: Day, summary: DaySummary) -> steps.DayModel:
-    """For a day whose products were all current."""
+    """Make the fit model again, for a day whose products were all current."""
     path, granules = summary.radiance_reference, day.granules.values()
     reference = None if path is None else steps.open_auxiliary(path)
     return steps.fit_model(day.irradiance, reference, granules, day.job.settings)

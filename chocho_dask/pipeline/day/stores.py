@@ -27,7 +27,7 @@ _LABEL = slice(20, 57)
 
 
 class Stores:
-    """Those of one attempt at a day, for the fit model with this fingerprint."""
+    """The stores of one attempt at a day, for the fit model with this fingerprint."""
 
     def __init__(self, day: Day, model_fingerprint: str) -> None:
         self._day, self._model_fingerprint = day, model_fingerprint
@@ -85,7 +85,7 @@ class Stores:
 
 
 def remove_stores(job: Job, day: np.datetime64, source: Source, keep: Path | None = None) -> None:
-    """Those of every version of a granule."""
+    """Remove the stores of every version of a granule, except for `keep`."""
     before, after = source.filename[: _LABEL.start], source.filename[_LABEL.stop :]
     for path in list((job.store / str(day)).glob(f"*_{source.name.orbit:05d}-*.zarr")):
         name = parse_name(before + path.name.partition("-")[0] + after)
