@@ -5,7 +5,7 @@ see "Global Heap" in the HDF5 file format specification. Following the reference
 some twenty times faster than h5py. Any other storage goes through h5py, with the same result.
 """
 
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,7 +14,7 @@ from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.compiled.jit import kernel
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import refuse_harm
-from chocho_dask.formats.hdf5.chunks import can_locate, plain_filters, read_chunk
+from chocho_dask.formats.hdf5.chunks import RawFile, can_locate, plain_filters, read_chunk
 from chocho_dask.formats.hdf5.reader import Reader
 from chocho_dask.formats.hdf5.variables import Stored
 from chocho_dask.limits import MAX_SMALL_PIXELS
@@ -30,15 +30,13 @@ def read_ragged(reader: Reader, variable: Stored, scanlines: range) -> tuple[Flo
     dataset = reader.file[variable.name]
     if not can_locate(reader.file, dataset):
         return _through_h5py(reader, variable, scanlines)
-    with reader.path.open("rb", buffering=0) as file:
-        references = _references(dataset, variable, scanlines, file)
-        if references is None:
-            return _through_h5py(reader, variable, scanlines)
-        lengths = references["length"].astype(np.int64)
-        values = _room_for(reader, lengths)
-        filled = np.flatnonzero(lengths)
-        addresses, collection = np.unique(references["address"].take(filled), return_inverse=True)
-        parts = [_collection(file, int(address)) for address in addresses]
+    if (references := _references(dataset, variable, scanlines, reader.raw_file)) is None:
+        return _through_h5py(reader, variable, scanlines)
+    lengths = references["length"].astype(np.int64)
+    values = _room_for(reader, lengths)
+    filled = np.flatnonzero(lengths)
+    addresses, collection = np.unique(references["address"].take(filled), return_inverse=True)
+    parts = [_collection(reader.raw_file, int(address)) for address in addresses]
     intact = _follow(
         np.frombuffer(b"".join(parts), "<u4"),
         np.cumsum([0, *(len(part) // 4 for part in parts)]),
@@ -77,7 +75,7 @@ def _through_h5py(reader: Reader, variable: Stored, scanlines: range) -> tuple[F
     return values, lengths
 
 
-def _references(dataset: Any, variable: Stored, scanlines: range, file: BinaryIO) -> Array | None:
+def _references(dataset: Any, variable: Stored, scanlines: range, file: RawFile) -> Array | None:
     """The references [scanline, row], or None if they are not stored as we know them."""
     properties, filters = dataset.file.id.get_create_plist(), plain_filters(dataset)
     if (
@@ -92,8 +90,7 @@ def _references(dataset: Any, variable: Stored, scanlines: range, file: BinaryIO
     if dataset.chunks is None:
         if (offset := dataset.id.get_offset()) is None:
             return None
-        file.seek(offset + scanlines.start * rows * _REFERENCE.itemsize)
-        data = _exactly(file, references.nbytes)
+        data = file.read(offset + scanlines.start * rows * _REFERENCE.itemsize, references.nbytes)
         return np.frombuffer(data, _REFERENCE).reshape(references.shape)
 
     depth, height, width = dataset.chunks
@@ -120,21 +117,13 @@ def _shuffles_references(dataset: Any) -> bool:
     return element in ((_REFERENCE.itemsize,), ())
 
 
-def _exactly(file: BinaryIO, size: int) -> bytes:
-    data = file.read(size)
-    if len(data) != size:
-        raise OSError("the file ends before its data")
-    return data
-
-
-def _collection(file: BinaryIO, address: int) -> bytes:
+def _collection(file: RawFile, address: int) -> memoryview:
     """The objects of one collection."""
-    file.seek(min(address, 2**62))
-    header = _exactly(file, _HEADER_BYTES)
+    header = bytes(file.read(min(address, 2**62), _HEADER_BYTES))
     size = int.from_bytes(header[8:], "little")
     if header[:5] != b"GCOL\x01" or not _HEADER_BYTES <= size <= _MAX_COLLECTION_BYTES:
         raise OSError(f"no heap at address {address}")
-    return _exactly(file, (size - _HEADER_BYTES) // 8 * 8)
+    return file.read(address + _HEADER_BYTES, (size - _HEADER_BYTES) // 8 * 8)
 
 
 @kernel

@@ -53,7 +53,7 @@ def open_hdf(path: Path, *, once: bool = False, small: bool = False) -> Iterator
 
 class Reader:
     def __init__(self, path: Path, raw: RawFile, stack: ExitStack, small: bool) -> None:
-        self.path, self._raw, self._stack, self._small = path, raw, stack, small
+        self.path, self.raw_file, self._stack, self._small = path, raw, stack, small
         status = os.fstat(raw.stream.fileno())
         self._identity = (str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
@@ -62,7 +62,7 @@ class Reader:
         return self._stack.enter_context(h5py.File(self.path, "r"))
 
     def read_ahead(self) -> None:
-        self._raw.read_ahead()
+        self.raw_file.read_ahead()
 
     def floats(self, variable: Stored, scanlines: range | None = None) -> Floats:
         """As float32, with NaN for missing."""
@@ -110,7 +110,7 @@ class Reader:
             elif along is not None and _is_partial(piece[along], chunks, along):
                 target[into] = self._kept(chunks, origin, "channel" in region)[inside]
             else:
-                chunks.copy(self._raw, origin, inside, target, into)
+                chunks.copy(self.raw_file, origin, inside, target, into)
         return out
 
     def _chunks(self, name: str) -> Chunks | None:
@@ -129,7 +129,7 @@ class Reader:
         if key in cache:
             cache.move_to_end(key)
             return cache[key]
-        chunk = cache[key] = chunks.read(self._raw, origin)
+        chunk = cache[key] = chunks.read(self.raw_file, origin)
         held = sum(array.nbytes for array in cache.values())
         while held > _CACHE_BYTES[spectra]:
             held -= cache.popitem(last=False)[1].nbytes
