@@ -34,6 +34,11 @@ from chocho_dask.tasks import computed_by
 if TYPE_CHECKING:
     import xarray as xr
 
+log = logging.getLogger(__name__)
+
+#: Left out at either end of a band when the calibration's range is chosen from the file, in nm.
+_EDGE = 5.0
+
 
 def fit_granule(
     radiance: Path,
@@ -107,12 +112,6 @@ def _model(survey: Survey, granule: "xr.Dataset", settings: Settings) -> steps.D
     return steps.fit_model(irradiance, reference, [granule], settings)
 
 
-log = logging.getLogger(__name__)
-
-#: Left out at either end of a band when the range is chosen from the file, in nm.
-_EDGE = 5.0
-
-
 def calibrate_file(path: Path, output: Path, settings: Settings, command: str) -> None:
     """Calibrate an irradiance or a radiance reference."""
     check_target(output, path, kind=NETCDF)
@@ -144,7 +143,7 @@ def calibrate_file(path: Path, output: Path, settings: Settings, command: str) -
 
 
 def _read(path: Path, settings: Settings) -> Spectrum:
-    """Of an irradiance with several bands, the one that holds the range."""
+    """The spectra to calibrate. Of an irradiance file, that is the band that holds the range."""
     if bands := irradiance_bands(path):
         return read_irradiance(path, band_of(settings.calibration.range, bands))
     reference = read_reference(path)

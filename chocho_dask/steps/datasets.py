@@ -35,6 +35,7 @@ _SPELLINGS = {
     "molec cm-2": r"molec(ules)?([ .]cm\^?-2|/cm\^?2)",
     **dict.fromkeys(("degree", "degrees_north", "degrees_east"), r"deg.*"),
 }
+#: The keys of a Dataset's encoding that its results keep.
 _LASTING = ("source", TASK_SCANLINES)
 _COORDINATES = ("time", "latitude", "longitude", *BOUNDS, "orbit", "term", "term_unit")
 
@@ -98,7 +99,11 @@ def _array(dataset: xr.Dataset, name: str) -> graphs.Data:
 
 
 def _narrowed(variable: xr.Variable, dimensions: tuple[str, ...]) -> xr.Variable:
-    """Without the dimension that `open_l2` adds to a file's tables, or `where` to a scanline's."""
+    """The variable without a dimension that was added to it along the way.
+
+    `open_l2` adds `file` to the variables that are not per pixel. `where` on a whole Dataset adds
+    `ground_pixel` to those that have one value for each scanline.
+    """
     if variable.sizes.get("file") == 1:
         return variable.isel(file=0)
     spread = dimensions == ("scanline",) and set(variable.dims) == set(PIXEL)
@@ -119,7 +124,7 @@ def _in_memory(data: graphs.Data) -> Array:
 
 
 def as_list(datasets: xr.Dataset | Iterable[xr.Dataset]) -> list[xr.Dataset]:
-    """A Dataset alone would iterate over its variables' names."""
+    """One Dataset or several, as a list. `list` of one Dataset would give its variables' names."""
     given: Any = datasets
     alone = hasattr(given, "dims") or not isinstance(given, Iterable)
     listed = [given] if alone else list(given)
@@ -174,7 +179,7 @@ def require_same_pixels(slant: xr.Dataset, factors: xr.Dataset) -> None:
 
 
 def forms(dataset: xr.Dataset, names: Iterable[str], **sizes: int) -> dict[str, graphs.Form]:
-    """Of new variables on a Dataset's pixels. `sizes` are those of further dimensions."""
+    """The shape and type of new variables on a Dataset's pixels. `sizes` adds dimensions."""
     known = {str(name): size for name, size in dataset.sizes.items()} | sizes
     return {
         name: (tuple(known[x] for x in metadata(name).dimensions[1:]), metadata(name).dtype)

@@ -67,7 +67,7 @@ def _explain(
     wavelength = design.distance[row, at] + centre
     radiance = spectra[0, row, window.first[row] + MARGIN + at]
     radiance = np.where((radiance > 0) & (radiance < 1e30), radiance, np.nan)
-    # Both spectra's labels are off by the same calibration.
+    # The calibration of the reference's wavelengths corrects the radiance's too.
     own_wavelength = window.knots[row, MARGIN + at] + wavelength - design.label[row, at]
     channel, term = ("wavelength",), ("term",)
     return {

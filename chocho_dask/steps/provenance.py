@@ -35,7 +35,7 @@ FIT_FINGERPRINT = "fit_fingerprint"
 
 
 def joined(*parts: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes of a result from those of its inputs. Files and comments add up."""
+    """Merge attributes. Input files, comments and time spans are joined; else the last wins."""
     attributes = {key: value for part in parts for key, value in part.items()}
     files = (str(name) for part in parts for name in np.ravel(part.get("input_files", [])))
     notes = (line for part in parts for line in str(part.get("comment", "")).splitlines())
@@ -48,13 +48,17 @@ def joined(*parts: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def inherited(dataset: xr.Dataset) -> dict[str, Any]:
-    """The attributes that a result takes over from a Dataset that is not of its own pixels."""
+    """The attributes that a result takes over from an irradiance, a reference or a background."""
     keys = ("input_files", "comment", STAND_INS)
     return {key: dataset.attrs[key] for key in keys if key in dataset.attrs}
 
 
 def of_day(granules: Iterable[xr.Dataset], *, spectra_only: bool = False) -> dict[str, Any]:
-    """For a statistic of some granules. Its start tells its day, so is not on the day before."""
+    """The attributes of a statistic over some granules: its input files and its span of time.
+
+    An auxiliary file's day is read from its start. A granule's name may begin before midnight
+    though its measurements do not, so the start is never put before the first measurement's day.
+    """
     parts, firsts = [], []
     for granule in granules:
         (times,) = load(granule, "time")

@@ -66,7 +66,10 @@ class SectorPart:
 
 
 def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart]:
-    """Near-real-time granules overlap. Of a scanline in several, only the first one counts."""
+    """The parts of the granules that lie in a sector.
+
+    Near-real-time granules overlap, and a scanline that several have counts only in the first.
+    """
     times, found = [load(granule, "time")[0] for granule in granules], []
     for index, granule in enumerate(granules):
         counted = np.ones(len(times[index]), bool)
@@ -80,7 +83,7 @@ def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart]:
 
 
 def _scanlines_in(granule: xr.Dataset, box: Box) -> Mask:
-    """All of them, if the geolocation lies on a cluster."""
+    """Which scanlines have a pixel in the box: all, if the geolocation lies on a cluster."""
     place = take(granule, PLACE)
     origins = [graphs.made_by(data) for data in place.values()]
     first = origins[0]

@@ -119,7 +119,7 @@ def _fit_block(
     fit, factor = fit_pixels(block, flags, model, window, screening, residuals=False)
     return {
         "fitted_slant_columns": fit.columns,
-        # Its further bits are noise, and would fill a quarter of the store.
+        # Rounded as in the L2 file. The dropped bits would fill a quarter of the store.
         _PRECISION: round_as_stored(_PRECISION, fit.precision),
         "fitted_root_mean_square": fit.rms,
         "fitted_radiance_shift": fit.shift,
@@ -128,10 +128,6 @@ def _fit_block(
         "scene_mean_radiance": fit.mean_radiance,
         FLAGS: fit.flags,
     }
-
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def through_store(

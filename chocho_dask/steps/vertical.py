@@ -56,7 +56,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: The flags that this step sets. Slant columns from an L2 file have those of an earlier time.
+#: The flags that this step sets. They are cleared first, since `slant` may be from an L2 file.
 _OWN_FLAGS = Flag.AIR_MASS_FACTOR_MISSING | Flag.NO2_CORRECTED | Flag.CLOUD_INFORMATION_MISSING
 _MORE_INPUTS = (f"{COLUMNS}_precision", "land_ocean_flag")
 _AMOUNTS = (
@@ -134,7 +134,7 @@ def vertical_columns(
 
 
 def _lasts(name: str) -> bool:
-    """An L2 Dataset serves as slant columns, but its own columns would be out of date."""
+    """Whether the result keeps a variable of `slant`. If that is an L2 Dataset, some are stale."""
     stale = name.startswith((COLUMN, "glyoxal_tropospheric_column_reference"))
     return not (stale or name in REFINED_VARIABLES or name in PROFILES)
 

@@ -139,7 +139,7 @@ def _orbit(dataset: xr.Dataset) -> int:
 
 
 def _header(dataset: xr.Dataset, settings: Settings) -> FitHeader:
-    """It fixes the file's name, so that a task that runs twice overwrites its own file."""
+    """The header holds the file's creation time and so its name, even if a task runs twice."""
     (times,) = load(dataset, "time")
     if (rows := row_numbers(dataset)) is not None and (rows != np.arange(len(rows))).any():
         cause = "the file would renumber its rows; keep them all, and set the unwanted ones to NaN"

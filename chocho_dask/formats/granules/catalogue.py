@@ -42,7 +42,7 @@ class Catalogue:
         return [source for source in self.radiances if day in source.name.days]
 
     def no2_for(self, radiance: Source) -> list[Source]:
-        """Those that may share scanlines with it; none if only its neighbours' are there."""
+        """The NO2 files that may share scanlines with a granule, if one of them is its own."""
         name = radiance.name
         near = [x for x in self.no2.get(name.orbit, []) if overlap(x.name, name) >= -NAME_SLACK]
         shorter = (min(y.end - y.start for y in (x.name, name)) for x in near)
@@ -50,7 +50,7 @@ class Catalogue:
         return near if any(own) else []
 
     def irradiance_for(self, day: np.datetime64) -> Source | None:
-        """The nearest to a day's noon, of any orbit, day or class."""
+        """The irradiance nearest to a day's noon, of any orbit, day or class."""
         noon: np.datetime64 = day.astype("datetime64[D]") + np.timedelta64(12, "h")
 
         def distance(source: Source) -> np.timedelta64:

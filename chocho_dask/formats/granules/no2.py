@@ -171,7 +171,7 @@ def _open_part(path: Path, radiance: RadianceFile) -> _Part:
 
 
 def _warn_of_lack(path: Path, field: str, cause: str) -> None:
-    """By version, since all files of one are alike, and a month has hundreds."""
+    """The message names the version and not the file, so that a run shows it only once."""
     name = parse_name(path.name)
     which = path if name is None else f"NO2 file of version {name.version:06d}"
     log.warning("%s: %s, so the product's %s is empty", which, cause, field)

@@ -19,8 +19,9 @@ CHANNEL_QUALITY = "spectral_channel_quality"
 #: The attribute that lists the codes which stand for no measurement.
 NO_MEASUREMENT = "no_measurement_values"
 
-#: By variable: each meaning that we use, how to know it should a version spell it in another way,
-#: its flag, and its bits in a file that declares none. Sources disagree on the bit of a
+#: For each variable and each meaning that we use: a pattern that finds it in `flag_meanings`, the
+#: flag that it sets, and its bits in a file that declares none.
+#: Sources disagree on the bit of a
 #: geolocation error, so both candidates count.
 MEANINGS = {
     "ground_pixel_quality": {

@@ -30,7 +30,7 @@ from chocho_dask.formats.names import (
 
 log = logging.getLogger(__name__)
 
-#: The last is wget's mark of a second download: `.nc.1`.
+#: The endings of a finished download. wget adds a number to a second one: `.nc.1`.
 _COMPLETE = re.compile(r"|\.(?:nc4?|h5|zip|\d+)")
 _ZIP_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _PARTIAL = (".part", ".partial", ".crdownload", ".download", ".incomplete", ".tmp", ".filepart")
@@ -159,7 +159,7 @@ def _examine(path: Path, kinds: Collection[str]) -> Iterator[Source | PassedOver
 
 
 def _unreadable(path: Path, reason: str) -> PassedOver:
-    """What may hold granules is not passed over without a word."""
+    """Pass over a folder or an archive with a warning, since it may hold granules."""
     log.warning("passed over %s: %s", path, reason)
     return PassedOver(str(path), reason)
 
@@ -222,7 +222,7 @@ def named_as_given(error: InputError, sources: Iterable[Source]) -> InputError:
 
 
 def _unpacked_name(source: Source) -> str:
-    # The 83 characters passed the name's pattern, so they hold no separator.
+    # These 83 characters match the pattern of S5P names, so they cannot lead out of the folder.
     return f"{source.filename[:83]}.nc"
 
 

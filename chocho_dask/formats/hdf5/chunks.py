@@ -25,7 +25,7 @@ FLETCHER32 = h5py.h5z.FILTER_FLETCHER32
 
 _CHECKSUM_BYTES = 4
 _MODULUS = 65535
-#: So many 16-bit values, each times its place, add up within 32 bits.
+#: The checksum is summed in runs of this many 16-bit values, whose sums fit into 32 bits.
 _RUN = 256
 
 
@@ -57,7 +57,7 @@ def decode(stored: bytes | memoryview, filters: Sequence[int], size: int, itemsi
         data = np.frombuffer(deflate.zlib_decompress(data.data, expected), np.uint8)
     if len(data) != expected:
         raise OSError(f"a chunk has {len(data)} bytes, not {expected}")
-    data.flags.writeable = False  # One signature for the kernels, with or without deflate.
+    data.flags.writeable = False  # Always, so that numba compiles each kernel only once.
 
     # The checksum is shuffled like further values. Bytes that make no whole value stay at the end.
     width = itemsize if SHUFFLE in filters else 1
@@ -154,9 +154,9 @@ _Box = tuple[slice, ...]
 
 
 class RawFile:
-    """A file's bytes. Those that are read only `once` pass through the page cache, if they can.
+    """A file's bytes. With `once`, Linux is asked not to keep them in its page cache.
 
-    A day's radiances would else push all other files out of it, the stores among them. In a virtual
+    A day's radiances would push all other files out of it, the stores among them. In a virtual
     machine, touching so much new memory can also cost as much as the inflating.
     """
 
@@ -220,7 +220,7 @@ class Chunks:
             unshuffle_lines(planes, start, length, lines, first, count)
 
     def may_have_raw_edges(self) -> bool:
-        """HDF5 can leave the chunks that overhang the extent unfiltered. No mask tells of that."""
+        """HDF5 can store the chunks at an array's edge unfiltered, and does not mark them so."""
         overhanging = [axis for axis, size in enumerate(self.shape) if self.extent[axis] % size]
         sizes = (self._index[..., 1].take(-1, axis) for axis in overhanging)
         return bool(self.filters) and any((x == self.size).any() for x in sizes)
@@ -301,7 +301,7 @@ def can_locate(file: h5py.File, dataset: h5py.Dataset) -> bool:
 
 
 def chunks_of(file: h5py.File, name: str) -> Chunks | None:
-    """None if h5py must read it."""
+    """A variable's chunks, or None if it is stored in a way that only h5py reads."""
     dataset = file[name]
     if dataset.chunks is None or (filters := plain_filters(dataset)) is None:
         return None

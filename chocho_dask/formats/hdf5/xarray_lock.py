@@ -25,6 +25,6 @@ def in_turn_with_xarray(read: Callable[..., Result]) -> Callable[..., Result]:
 def _locked(token: Any, read: Callable[..., Result], *args: Any, **options: Any) -> Result:
     # A worker that has not imported xarray runs none of its tasks, and is spared the import.
     lock = getattr(sys.modules.get("xarray.backends.locks"), "SerializableLock", None)
-    # Ours comes first, as where we call xarray.
+    # Our lock is taken first everywhere, also around calls of xarray, so the two cannot deadlock.
     with LIBRARY_LOCK, nullcontext() if lock is None else lock(token):
         return read(*args, **options)
