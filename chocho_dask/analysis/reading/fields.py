@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats
+from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
 from chocho_dask.errors import InputError
 from chocho_dask.formats.granules.times import RawReader
 from chocho_dask.formats.hdf5.variables import Stored
@@ -34,8 +34,6 @@ _DROPPED = {
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "valid_min", "valid_max"),
     *("coordinates", "bounds", "ancillary_variables", "_Unsigned"),
 }
-#: No column comes near this many mol/m2, and none in molec/cm2 is as small.
-_ABSURD_MOLES = 1e6
 #: What the fill value 255 becomes if a program unpacks it with the rest.
 _UNPACKED_FILL = 255
 
@@ -120,15 +118,6 @@ def in_moles(path: Path, gas: Gas, fields: dict[str, Field]) -> dict[str, Field]
             attributes = field.attributes | {"units": MOLES}
             converted[name] = replace(field, attributes=attributes, factor=field.factor * factor)
     return converted
-
-
-def check_magnitude(path: Path, name: str, moles: Floats) -> None:
-    """Arithmetic in xarray keeps `units`, so converted columns may still claim their old unit."""
-    if np.fmax.reduce(moles, axis=None, initial=0) > _ABSURD_MOLES:
-        sizes = np.abs(moles[np.isfinite(moles) & (moles != 0)])
-        if _ABSURD_MOLES < sizes.min() < sizes.max():
-            cause = f"{name} would be about {np.median(sizes):.0e} mol/m2"
-            raise InputError(path, f"{cause}; correct its attribute units, as to 'molec cm-2'")
 
 
 def hundredths(path: Path, stored: Stored, raw: Array) -> Array:

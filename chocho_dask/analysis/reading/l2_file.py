@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +15,11 @@ from chocho_dask.analysis.reading.fields import (
     QA,
     Field,
     Swath,
-    check_magnitude,
     hundredths,
     in_moles,
 )
 from chocho_dask.analysis.reading.harp import is_harp, read_harp
+from chocho_dask.analysis.reading.stale_units import check_magnitude
 from chocho_dask.analysis.reading.swath import read_swath
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.formats.files import check_format_version, open_netcdf
@@ -47,6 +48,9 @@ class L2File:
     comment: str
     #: How the file differs from the products, in users' words. Empty if it does not.
     remark: str
+    #: The processor's name and version, and the TOML of our settings. Empty if not stated.
+    processor: str = ""
+    settings: str = ""
 
     @property
     def gas(self) -> Gas:
@@ -71,7 +75,7 @@ class L2File:
         with self.swath.opener(self.path) as reader:
             values = self._read(reader, name, scanlines)
             if name.startswith(self.gas.column):
-                check_magnitude(self.path, name, values)
+                check_magnitude(self.path, name, values, is_l2_file=True)
                 if lowest_qa is not None:
                     qa = self._hundredths(reader, scanlines)
                     values[(qa < lowest_qa) | (qa > 100)] = np.nan
@@ -140,13 +144,18 @@ def open_l2_file(path: Path, *, everything: bool, also: Collection[str] = ()) ->
             orbit = _orbit(dataset, -1 if name is None else name.orbit)
             swath = read_swath(path, dataset, rank[2], orbit, more)
         comment = _text(dataset, "comment")
+        processor = " ".join(_text(dataset, f"processor_{x}") for x in ("name", "version")).strip()
+        if method := _text(dataset, "refinement_method"):
+            processor += f" with refinement method {method}"
+        # Years of files are held at once, and most have the same settings.
+        settings = sys.intern(_text(dataset, "settings"))
     gas, remarks = swath.gas, list(swath.remarks)
     fields = in_moles(path, gas, swath.fields)
     if fields[gas.column].factor != 1:
         remarks.append(f"with columns in {swath.fields[gas.column].attributes['units']}")
     if gas.destriped and everything:
         fields[UNCORRECTED_CO] = fields[gas.column]
-    return L2File(path, rank, swath, fields, comment, ", ".join(remarks))
+    return L2File(path, rank, swath, fields, comment, ", ".join(remarks), processor, settings)
 
 
 def _check_version(path: Path, dataset: netCDF4.Dataset) -> None:
