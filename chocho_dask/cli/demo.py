@@ -69,7 +69,7 @@ def simulate(
         bool, typer.Option("--narrow", help="Rows of the real width, in a narrow swath.")
     ] = False,
     noise: Annotated[bool, typer.Option(help="Add noise, spikes, gaps and stripes.")] = True,
-    seed: Annotated[int, typer.Option(metavar="N", help="Of the random numbers.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the random numbers.")] = 0,
     spectra: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Reference spectra, in place of the embedded ones."),

@@ -1,4 +1,4 @@
-"""The hard scene's detail: whatever changes within a few pixels, and light that no term describes.
+"""The hard scene's detail: features a few pixels wide, and light that the fit cannot describe.
 
 Detail is drawn for each orbit on its scanlines and rows, so a town is a few pixels wide whatever
 their size. Two orbits that see one place do not find the same town there.
@@ -11,10 +11,10 @@ import numpy as np
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.simulate import world
 from chocho_dask.simulate.orbit import Orbit
+from chocho_dask.simulate.scene import Fields
 
-Fields = dict[str, Array]
-
-#: Random fields: for each width (sigma, in pixels) its standard deviation. Width 0 is white.
+#: Each random field is a sum of smoothed noise, given as {sigma of the smoothing in pixels:
+#: standard deviation}. A sigma of 0 is noise that is independent from pixel to pixel.
 _FIELDS: dict[str, dict[float, float]] = {
     "cloud": {0: 0.4, 1.5: 0.45, 8: 0.45},
     "water_vapour": {0: 0.05, 4: 0.08, 30: 0.2},
@@ -29,24 +29,26 @@ _FIELDS: dict[str, dict[float, float]] = {
     "cloud_fraction_error": {0: 0.015},
     "cloud_pressure_error": {0: 0.07},
 }
-#: Land pixels for each source; the range of its width (sigma, in pixels) and of its peak glyoxal
-#: column; and its NO2 for each molecule of glyoxal.
+#: For each kind of source: one land pixel in how many has one; the range of its width (sigma, in
+#: pixels); the range of its peak glyoxal column; and its NO2 for each molecule of glyoxal.
 _SOURCES = {
     "town": (400, (0.7, 2.0), (4e14, 1.2e15), 9.0),
     "fire": (1200, (1.0, 2.5), (2e15, 7e15), 1.5),
     "small_fire": (150, (0.1, 0.1), (2e15, 7e15), 1.5),
 }
+#: How far from its centre a source is drawn, in pixels.
 _REACH = 9
 #: Smoke with this glyoxal column shortens the paths of O4 and of Raman scattering by 1 %.
 _SMOKE = 1e15
 
-#: Shares of the scanline's mean radiance that reach each row: without any lines, and as a ghost
-#: of the spectrum some channels away.
+#: Stray light, as shares of the scanline's mean radiance. The veil is the same in all channels, and
+#: the ghost is a copy of the mean spectrum, displaced by some channels.
 _VEIL, _GHOST, _GHOST_CHANNELS = 2e-3, 1e-4, 9
 
 
 @functools.lru_cache(maxsize=1)
 def _draw(orbit: Orbit) -> Fields:
+    """All random fields and sources of a whole orbit, [scanline, row]."""
     from scipy.ndimage import gaussian_filter
 
     scene = orbit.scene
@@ -101,7 +103,7 @@ def ground(orbit: Orbit, state: Fields) -> Fields:
 
 
 def air(orbit: Orbit, state: Fields) -> Fields:
-    """The slant columns with their weather."""
+    """The slant columns, varied from pixel to pixel by weather, smoke and water on the ground."""
     names = ("water_vapour", "o4", "raman_share", "liquid_water", "ozone", "stratospheric_no2")
     # A pixel on the coast is partly water, whatever its centre is.
     sea = 1 - world.is_land(state["latitude_bounds"], state["longitude_bounds"]).mean(axis=-1)
@@ -114,7 +116,7 @@ def air(orbit: Orbit, state: Fields) -> Fields:
 
 
 def as_stated(orbit: Orbit, state: Fields) -> Fields:
-    """Clouds and albedo as the NO2 product gives them, which is not quite as they are."""
+    """Clouds and albedo as the NO2 file gives them, with that product's errors."""
     fraction, pressure = (
         variation(orbit, state, f"cloud_{name}_error") for name in ("fraction", "pressure")
     )

@@ -4,9 +4,10 @@ A channel at wavelength w measures
 
     (even + heterogeneity * uneven) * [(solar + raman_share * (raman - solar)) exp(-depth)]
 
-at w + shift, where the outer product is the convolution and depth is the sum of cross-section times
-slant column. Convolving each pixel would take milliseconds. Instead, the logarithm is expanded once
-per row as a Taylor series in those ten parameters, whose coefficients are exact convolutions.
+at w + shift, where * before the bracket is the convolution, and depth is the sum of
+cross-section times slant column. Convolving each pixel would take milliseconds. Instead, the
+logarithm is expanded once per row as a Taylor series in the seven slant columns, raman_share, shift
+and heterogeneity. The coefficients of the series are exact convolutions.
 """
 
 import math
@@ -19,8 +20,7 @@ from scipy.sparse import csr_array
 
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.errors import InputError
-from chocho_dask.simulate.scene import CHANNELS, Scene
-from chocho_dask.simulate.state import Fields
+from chocho_dask.simulate.scene import CHANNELS, Fields, Scene
 from chocho_dask.spectroscopy.ring import raman_spectrum
 from chocho_dask.spectroscopy.spectrum import Spectrum
 
@@ -35,7 +35,10 @@ _IMBALANCE = 0.5
 
 
 class Detector:
-    """Wavelengths are [row, channel] in nm; the rest is per row, and holds at 447.5 nm."""
+    """Each row's slit and wavelengths.
+
+    Wavelengths are [row, channel] in nm. The wavelength errors are [row], at 447.5 nm.
+    """
 
     def __init__(self, scene: Scene) -> None:
         across = (2 * np.arange(scene.rows) + 1) / scene.rows - 1
@@ -137,7 +140,8 @@ class ForwardModel:
             convolved = dict(zip(even_terms, (even @ even_light).T, strict=True))
             convolved |= dict(zip(linear, (uneven @ uneven_light).T, strict=True))
             self._typical[row] = convolved[()]
-            # The constant term's place holds the slope of the scene's smooth reflectance.
+            # The constant term is kept in `_typical`. Its place holds ln(wavelength / 450 nm),
+            # whose coefficient is the exponent of the scene's smooth reflectance.
             self._series[row, 0] = np.log(detector.radiance_wavelength[row] / 450)
             self._series[row, 1:] = _logarithm(convolved)
 
@@ -170,7 +174,8 @@ class ForwardModel:
         for role, (_, typical) in ABSORBERS.items():
             depth = self.cross_sections[role] * typical
             light = light * np.exp(-depth) * (-depth) ** powers[role]
-        # Differences commute with the convolution, so they are as exact as its result is smooth.
+        # A shift's terms are derivatives in wavelength. Finite differences are exact enough even
+        # across narrow lines, because they equal those of the smooth, convolved spectrum.
         for _ in range(powers["shift"]):
             light = np.convolve(light, np.array([-1, 8, 0, -8, 1]) / (12 * STEP), "same")
         return light / math.prod(math.factorial(power) for power in powers.values())
@@ -204,7 +209,10 @@ def _sunlight(spectrum: Spectrum) -> Floats:
 
 
 def _on_grid(spectrum: Spectrum) -> Floats:
-    """Zero where there are no data. Finer spectra are averaged, or narrow lines would be missed."""
+    """A spectrum on GRID, and zero where it has no data.
+
+    One that is finer than GRID is averaged, since sampling it would miss narrow lines.
+    """
     wavelength, values = spectrum.wavelength, spectrum.values
     steps = np.diff(wavelength)
     inside = steps[(wavelength[1:] > GRID[0]) & (wavelength[1:] < GRID[-1])]

@@ -22,8 +22,7 @@ from chocho_dask.formats.files import atomic
 from chocho_dask.simulate import layout
 from chocho_dask.simulate.measurement import SMALL_PIXEL_COUNTS
 from chocho_dask.simulate.orbit import PERIOD_S, Orbit
-from chocho_dask.simulate.scene import CHANNELS
-from chocho_dask.simulate.state import Fields
+from chocho_dask.simulate.scene import CHANNELS, Fields
 
 RADIANCE, IRRADIANCE, NO2 = "L1B_RA_BD4", "L1B_IR_UVN", "L2__NO2___"
 
@@ -102,9 +101,9 @@ class GranuleWriter:
 
 @contextmanager
 def create(
-    folder: Path, granule: Granule, marks: dict[str, str], constants: Fields
+    folder: Path, granule: Granule, attributes: dict[str, str], constants: Fields
 ) -> Iterator[GranuleWriter]:
-    """Write a granule. `constants` has the variables without scanlines, `marks` more attributes."""
+    """Write a granule, with these further global attributes and variables without scanlines."""
     scene = granule.orbit.scene
     variables = {
         RADIANCE: layout.RADIANCE + layout.SMALL_PIXELS[scene.small_pixels],
@@ -114,7 +113,7 @@ def create(
     with atomic(folder / f"{granule.name}.nc") as partial:
         with netCDF4.Dataset(partial.absolute(), "w") as dataset:
             _describe(dataset, granule)
-            dataset.setncatts(marks)
+            dataset.setncatts(attributes)
             root = dataset.createGroup(_ROOTS[granule.product])
             _coordinates(root, granule)
             layout.define(root, variables, scene)
@@ -231,8 +230,9 @@ class ChunkWriter:
 def _compress(planes: Array, level: int) -> bytes:
     """A zlib stream of these rows of bytes.
 
-    The low bytes of noisy floats do not compress. Deflate would store them too, but only after a
-    search that takes half of its time, so a probe decides that for it.
+    After shuffling, the first rows hold the low bytes of noisy floats, which do not compress.
+    Deflate would spend half of its time on finding that out. So a sample of each row is tried
+    first, and the rows whose sample does not shrink are stored uncompressed.
     """
     noisy = 0
     for plane in planes[:-1]:

@@ -5,19 +5,18 @@ import numpy as np
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.simulate.layout import FLOAT_FILL, flag
 from chocho_dask.simulate.orbit import Orbit
-from chocho_dask.simulate.scene import Scene
-from chocho_dask.simulate.state import Fields
+from chocho_dask.simulate.scene import Fields, Scene
 
-#: Photon noise gives a ratio of 1600 at this radiance, that of a clear tropical ocean at 450 nm.
+#: The radiance of a clear tropical ocean at 450 nm, and the signal-to-noise ratio there.
 _DARK_RADIANCE = 2.8e-7
 _DARK_SNR = 1600
-#: The additive pattern's standard deviation, as a share of that radiance.
+#: The additive pattern's standard deviation, as a share of _DARK_RADIANCE.
 _PATTERN = 1.5e-4
 _IRRADIANCE_DB = 40
 _SYSTEMATIC_DB = 18
 
 SMALL_PIXEL_CHANNEL = 305
-#: Exposures per scanline, in equal stretches of the orbit.
+#: Exposures per scanline, in each fifth of the orbit.
 SMALL_PIXEL_COUNTS = (4, 5, 6, 5, 4)
 
 
@@ -86,9 +85,12 @@ def _flags(state: Fields) -> Fields:
 
 
 def _small_pixels(orbit: Orbit, state: Fields, mean: Array) -> Fields:
-    """Ramps, padded with 0, whose halves A and B give (A - B) / (A + B) = heterogeneity."""
-    stretch = state["scanline"] * len(SMALL_PIXEL_COUNTS) // orbit.scene.scanlines
-    count = np.array(SMALL_PIXEL_COUNTS)[stretch][:, None, None]
+    """The radiances of the single exposures in one channel, padded with 0.
+
+    They lie on a line, such that their halves A and B give (A - B) / (A + B) = heterogeneity.
+    """
+    fifth = state["scanline"] * len(SMALL_PIXEL_COUNTS) // orbit.scene.scanlines
+    count = np.array(SMALL_PIXEL_COUNTS)[fifth][:, None, None]
     exposure = np.arange(max(SMALL_PIXEL_COUNTS))
     ramp = (count - 1 - 2 * exposure) / (count - count // 2)
     values = mean[..., None] * (1 + state["heterogeneity"][..., None] * ramp)

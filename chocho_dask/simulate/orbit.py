@@ -84,7 +84,7 @@ class Orbit:
         return np.array([level * np.cos(west), -level * np.sin(west), np.sin(declination)])
 
     def _anomaly(self, scanline: Array) -> Floats:
-        """The angle from the node. The measurements are centred on the highest Sun."""
+        """The satellite's angle from the ascending node. The Sun is highest in mid-orbit."""
         sun = self._sun()
         seconds = (scanline - (self.scene.scanlines - 1) / 2) * self.step_ms / 1000
         return np.asarray(np.arctan2(sun @ _APEX, sun @ _NODE) + 2 * np.pi * seconds / PERIOD_S)

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
+from chocho_dask.arrays import Array
 from chocho_dask.errors import SettingsError
 
 FULL_ROWS = 450
@@ -17,12 +18,14 @@ CHANNELS = 497
 #: the date line, the Amazon, central Africa, India, China, the eastern Pacific, and the rest.
 _PRIORITY = (13, 0, 9, 6, 4, 2, 12, 3, 10, 7, 5, 1, 8, 11)
 
+#: Arrays by name, with scanlines along the first axis.
+Fields = dict[str, Array]
 SmallPixels = Literal["variable", "padded", "absent"]
 
 
 @dataclass(frozen=True)
 class Scene:
-    """A small, smooth day by default. Each switch leaves the others' random draws as they are."""
+    """By default a small, smooth day. Switching one effect off does not change the others."""
 
     day: date = date(2021, 8, 15)
     seed: int = 0
@@ -31,7 +34,7 @@ class Scene:
     #: Fewer than 450 rows or 4172 scanlines make larger pixels over the same swath.
     rows: int = 24
     scanlines: int = 300
-    #: The rows keep their real width instead, and make a narrow swath below the satellite.
+    #: With this, fewer rows keep their real width, and make a narrow swath below the satellite.
     narrow: bool = False
 
     noise: bool = True
@@ -52,7 +55,7 @@ class Scene:
     #: 0 stores the data without any filter.
     deflate_level: int = 3
     shuffle: bool = True
-    #: More than 1 cuts each orbit into overlapping near-real-time granules. Real ones are 12.
+    #: More than 1 cuts each orbit into overlapping near-real-time granules. A real orbit has 12.
     granules_per_orbit: int = 1
 
     def __post_init__(self) -> None:
@@ -76,7 +79,7 @@ class Scene:
 
     @classmethod
     def hard(cls, **changes: Any) -> Self:
-        """The world in which the refined column is judged. Its stripes come from the pattern."""
+        """A scene with `detail`, in which the detector's `pattern` causes the stripes."""
         hard = cls(scanlines=FULL_SCANLINES, stripes=False, pattern=True, detail=True)
         return replace(hard, **changes)
 

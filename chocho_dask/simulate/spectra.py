@@ -10,7 +10,7 @@ from chocho_dask.errors import InputError
 from chocho_dask.formats.files import open_netcdf
 from chocho_dask.spectroscopy.spectrum import Spectrum
 
-#: Of the file, and of the numbers in it: granules say with which version they were simulated.
+#: Raised whenever the numbers change. Granules record it, so that a fit can notice a mismatch.
 VERSION = 2
 _FILE = files("chocho_dask.simulate") / "demo_spectra.nc"
 

@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Floats, Ints
+from chocho_dask.arrays import Floats, Ints
 from chocho_dask.simulate import detail, world
 from chocho_dask.simulate.orbit import Orbit
-from chocho_dask.simulate.scene import CHANNELS, Scene
-
-#: Arrays by name, with scanlines along the first axis.
-Fields = dict[str, Array]
+from chocho_dask.simulate.scene import CHANNELS, Fields, Scene
 
 _CLOUD_REFLECTANCE = 0.8
 _STRIPE = 1.5e14
@@ -18,7 +15,7 @@ _FIT_CHANNELS = (192, 300)
 
 
 def true_state(orbit: Orbit, scanlines: Ints) -> Fields:
-    """Everything about these consecutive scanlines but their spectra."""
+    """All that is needed to compute the spectra of these consecutive scanlines."""
     state = orbit.geometry(scanlines)
     state["scanline"] = scanlines
     state |= world.surface(state["latitude"], state["longitude"])
@@ -60,7 +57,8 @@ def _weather(scene: Scene, state: Fields) -> Floats:
 def _light(state: Fields) -> Fields:
     """Brightness and slant columns, from three sources of light: ground, air and cloud.
 
-    Light from the ground crosses all of an absorber, and light from air or cloud a fixed share.
+    Light reflected by the ground crosses the whole column of an absorber. Light scattered by air
+    or cloud is taken to cross a fixed share of it.
     """
     zenith = state["solar_zenith_angle"]
     sun = np.cos(np.radians(np.minimum(zenith, 85)))

@@ -120,7 +120,9 @@ def _hills(hills: _Hills, latitude: Floats, longitude: Floats) -> Floats:
 
 @functools.cache
 def _land_mask() -> Mask:
-    """Half-degree cells from the south-west: land has an odd number of coasts to its east."""
+    """Half-degree cells from the south-west. A cell is land if a line from it to the east
+    crosses an outline an odd number of times.
+    """
     latitude, longitude = np.arange(-89.75, 90, 0.5), np.arange(-179.75, 180, 0.5)
     land = np.zeros((len(latitude), len(longitude)), bool)
     for coast in _COASTS.values():

@@ -16,7 +16,7 @@ from chocho_dask.formats.products import product, slant_store
 from chocho_dask.pipeline import done, records
 from chocho_dask.pipeline.job import DaySummary, LeftOut
 from chocho_dask.settings.cluster import ClusterSettings
-from chocho_dask.simulate import day
+from chocho_dask.simulate import truth
 from tests.interface import surface
 
 UPDATE = "python -m tests.interface.surface"
@@ -94,7 +94,7 @@ def test_the_page_gives_each_format_s_version():
         "Run summary": records.FORMAT_VERSION,
         "Settings": chocho_dask.Settings().version,
         "Cluster file": ClusterSettings().version,
-        "Simulator's truth": day.FORMAT_VERSION,
+        "Simulator's truth": truth.FORMAT_VERSION,
     }
 
 

@@ -24,7 +24,7 @@ _VARIABLES = (
 
 @dataclass(frozen=True)
 class Closure:
-    """The pixels with qa >= 0.5. Columns are in molec/cm2."""
+    """The true and the retrieved columns, in molec/cm2, of the pixels with qa >= 0.5."""
 
     latitude: Floats
     longitude: Floats
