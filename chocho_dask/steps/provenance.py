@@ -32,6 +32,8 @@ FIT_SECTIONS = ("reference", "calibration", "fit", "heterogeneity")
 STAND_INS = "stand_in_spectra"
 #: The attribute that tells apart the results of fits with different references or settings.
 FIT_FINGERPRINT = "fit_fingerprint"
+#: The attribute that holds a dict of further global attributes for a Dataset's file.
+FILE_ATTRIBUTES = "file_attributes"
 
 
 def joined(*parts: Mapping[Any, Any]) -> dict[str, Any]:
@@ -122,6 +124,7 @@ def provenance(dataset: xr.Dataset, settings: Settings) -> Provenance:
         fingerprint=attributes.get("fingerprint", ""),
         notes=attributes["comment"].splitlines(),
         output=settings.output,
+        more=attributes.get(FILE_ATTRIBUTES, {}),
     )
 
 

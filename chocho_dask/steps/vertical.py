@@ -59,9 +59,13 @@ log = logging.getLogger(__name__)
 #: The flags that this step sets. They are cleared first, since `slant` may be from an L2 file.
 _OWN_FLAGS = Flag.AIR_MASS_FACTOR_MISSING | Flag.NO2_CORRECTED | Flag.CLOUD_INFORMATION_MISSING
 _MORE_INPUTS = (f"{COLUMNS}_precision", "land_ocean_flag")
+#: A background with this attribute is not applied. The slant columns are then an L2 file's, and
+#: their `CORRECTED` values stand. Only `chocho reprocess` sets it.
+ALREADY_APPLIED = "already_applied"
+CORRECTED = "glyoxal_slant_column_corrected"
 _AMOUNTS = (
     *(COLUMN, f"{COLUMN}_precision", f"{COLUMN}_trueness", f"{COLUMN}_kernel_trueness"),
-    *("glyoxal_slant_column_corrected", "glyoxal_slant_column_corrected_trueness"),
+    *(CORRECTED, f"{CORRECTED}_trueness"),
 )
 
 
@@ -98,6 +102,8 @@ def vertical_columns(
     inputs = slant_inputs(slant, settings, *_MORE_INPUTS) | mass
     require_same_pixels(slant, factors)
     table = background_table(background)
+    if ALREADY_APPLIED in background.attrs:
+        inputs |= take(slant, [CORRECTED])
     require_rows(background, slant.sizes["ground_pixel"], "the radiances")
     if FROM_FILE not in background.attrs:
         settings = settings.model_copy(update={"background": background_settings(background)})
@@ -142,12 +148,16 @@ def _lasts(name: str) -> bool:
 def _columns(
     block: Block, background: Background, settings: Settings, of_factors: list[str]
 ) -> dict[str, Array]:
-    pixels = block.read(*SLANT_INPUTS, *_MORE_INPUTS)
+    pixels = block.read(*SLANT_INPUTS, *_MORE_INPUTS, CORRECTED)
     flags = flags_with_corners(pixels) & ~(np.isfinite(pixels[RMS]) * np.uint32(_OWN_FLAGS))
     fitted = flags & ERROR_BITS == 0
     mass = _only(fitted, block.read(*of_factors, wanted=fitted))
     slant, corrected = glyoxal_slant(pixels[COLUMNS], settings)
-    slant = np.where(fitted, background.correct(slant, pixels["latitude"]), np.float32(np.nan))
+    if CORRECTED in pixels:
+        slant = pixels[CORRECTED] * MOLECULES_PER_MOLE
+    else:
+        slant = background.correct(slant, pixels["latitude"])
+    slant = np.where(fitted, slant, np.float32(np.nan))
     column = slant / mass[FACTOR]
 
     flags |= (fitted & np.isnan(mass[FACTOR])) * np.uint32(Flag.AIR_MASS_FACTOR_MISSING)

@@ -36,6 +36,7 @@ from chocho_dask.steps.datasets import (
     blocks_of,
     even_blocks,
     load,
+    require_rows,
     row_numbers,
     source_of,
     take,
@@ -66,7 +67,8 @@ def write_l2(l2: xr.Dataset, output: StrPath) -> Path:
     ----------
     l2
         From `vertical_columns` or `refine`, with the settings in its attributes. Variables that the
-        format lacks are not written. If the stripe filter is on, it is applied here.
+        format lacks are not written. If the stripe filter is on, it is applied here. A selection of
+        rows keeps their numbers, in the file's `ground_pixel`.
     output
         The folder for the file, which gets its standard name. Every worker must see it.
 
@@ -141,16 +143,22 @@ def _orbit(dataset: xr.Dataset) -> int:
 def _header(dataset: xr.Dataset, settings: Settings) -> FitHeader:
     """The header holds the file's creation time and so its name, even if a task runs twice."""
     (times,) = load(dataset, "time")
-    if (rows := row_numbers(dataset)) is not None and (rows != np.arange(len(rows))).any():
-        cause = "the file would renumber its rows; keep them all, and set the unwanted ones to NaN"
-        raise InputError(source_of(dataset), cause)
+    require_rows(dataset, dataset.sizes["ground_pixel"], "itself")  # It checks their order.
+    numbers: dict[str, Array] = {}
+    if (rows := row_numbers(dataset)) is not None:
+        numbers |= {"ground_pixel": rows, "number_of_calibrations": rows}
+    if "scanline_in_file" in dataset.variables:
+        numbers["scanline"] = dataset.variables["scanline_in_file"].values
     midnight = str(dataset.attrs.get("time_reference", np.nanmin(times).astype("datetime64[D]")))
     tables = load(dataset, *(CALIBRATION_NAMES[x.name] for x in fields(Calibration)))
+    if len(tables[0]) != dataset.sizes["ground_pixel"]:
+        numbers.pop("number_of_calibrations", None)
     return FitHeader(
         orbit=_orbit(dataset),
         reference_time=np.datetime64(midnight.removesuffix("Z"), "ms"),
         times=times,
         rows=dataset.sizes["ground_pixel"],
+        numbers=numbers,
         chunk_scanlines=max(map(len, blocks_of(dataset))),
         terms=terms_of(dataset),
         calibration=Calibration(*tables),

@@ -57,7 +57,7 @@ def rows(dataset, *numbers):
             ),
             "its rows are not those of the slant columns",
         ),
-        (lambda d, out: steps.write_l2(rows(d.l2, 3, 4), out), "would renumber its rows"),
+        (lambda d, out: steps.write_l2(rows(d.l2, 4, 3), out), "not in the file's order"),
         (lambda d, out: steps.write_l2(d.l2.where(d.l2.qa_value > 0), out), "`where` to single"),
         (lambda d, out: steps.write_auxiliary(d.model, out), "this is a DayModel"),
         (lambda d, _: steps.background(["a.nc"], ["b.nc"]), "this is a str"),

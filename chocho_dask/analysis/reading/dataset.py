@@ -55,7 +55,8 @@ def open_l2(
     -------
     xarray.Dataset
         Lazy variables over `scanline` and `ground_pixel`. It has the ground pixels of all files,
-        with NaN where a file lacks one.
+        with NaN where a file lacks one. The files' tables, such as the background's, are
+        coordinates along `file`.
 
     Examples
     --------
@@ -65,7 +66,13 @@ def open_l2(
     if units not in UNITS:
         raise SettingsError(f"the unit {units!r} is none of {', '.join(map(repr, UNITS))}")
     lowest_qa = None if min_qa is None else stored_qa(min_qa)
-    blocks = select_blocks(paths, gas, everything=True)
+    return blocks_as_dataset(select_blocks(paths, gas, everything=True), units, lowest_qa)
+
+
+def blocks_as_dataset(
+    blocks: list[ScanlineRange], units: str = "mol m-2", lowest_qa: int | None = None
+) -> xr.Dataset:
+    """What `open_l2` returns, with one chunk for each block."""
     files = list(dict.fromkeys(block.file for block in blocks))
     token, found = uuid.uuid4().hex, files[0].gas
     rows = np.unique(np.concatenate([file.swath.ground_pixels for file in files]))
@@ -92,8 +99,12 @@ def open_l2(
     attributes = {"gas": found.name, "comment": joined_comments(files)}
     if found.variant == "refined":
         attributes["column"] = found.variant
+    if files[0].settings and all(file.settings == files[0].settings for file in files):
+        attributes["settings"] = files[0].settings
     dataset = xr.Dataset(variables, _coordinates(blocks, files, rows), attributes)
-    dataset = dataset.set_coords(["latitude", "longitude", *BOUNDS])
+    # `where` and arithmetic would repeat a data variable for each scanline, but not a coordinate.
+    tables = [name for name, variable in variables.items() if "file" in variable.dims]
+    dataset = dataset.set_coords(["latitude", "longitude", *BOUNDS, *tables])
     dataset.encoding["sources"] = [str(file.path) for file in files]
     return dataset
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
@@ -25,9 +26,13 @@ from chocho_dask.arrays import Array, Floats
 from chocho_dask.formats.files import check_format_version, open_netcdf
 from chocho_dask.formats.granules.times import RawReader
 from chocho_dask.formats.hdf5.variables import Stored, floats
-from chocho_dask.formats.names import parse_name
+from chocho_dask.formats.names import ProductName, parse_name
 from chocho_dask.formats.products.gases import CO, Gas
-from chocho_dask.formats.products.product import FORMAT_VERSION
+from chocho_dask.formats.products.product import (
+    FORMAT_VERSION,
+    ORIGINAL_VERSION,
+    REPROCESSED_FROM,
+)
 
 __all__ = ["BOUNDS", "QA", "UNCORRECTED_CO", "Field", "L2File", "open_l2_file"]
 
@@ -36,13 +41,26 @@ log = logging.getLogger(__name__)
 UNCORRECTED_CO = f"{CO.column}_uncorrected"
 
 
+class Rank(NamedTuple):
+    """Of two files that hold the same scanline, the one of higher rank counts.
+
+    A reprocessed file has the first four values of the file that it descends from.
+    """
+
+    offline: bool
+    collection: int
+    version: tuple[int, ...]
+    created: str
+    #: When it was reprocessed last, and how often.
+    reprocessed: tuple[str, int] = ("", 0)
+
+
 @dataclass(frozen=True, eq=False)
 class L2File:
     """One L2 file. It delivers [scanline, ground pixel] arrays in mol/m2, whatever its layout."""
 
     path: Path
-    #: Of two files that hold the same scanline, the one of higher rank counts.
-    rank: tuple[bool, int, tuple[int, ...], str]
+    rank: Rank
     swath: Swath
     fields: dict[str, Field]
     comment: str
@@ -129,20 +147,14 @@ def open_l2_file(path: Path, *, everything: bool, also: Collection[str] = ()) ->
     """Read a file's times and layout: of all variables, or of gridding's and `also`."""
     with open_netcdf(path) as dataset:
         _check_version(path, dataset)
-        version = tuple(map(int, re.findall(r"\d{1,9}", _text(dataset, "processor_version"))))
-        names = (path.name, _text(dataset, "id"), _text(dataset, "source_product"))
-        name = next(filter(None, map(parse_name, names)), None)
-        rank: tuple[bool, int, tuple[int, ...], str] = True, 0, version, ""
-        if name is not None:
-            # Offline before near-real-time, then by collection, version and time of making.
-            named = (name.version // 10_000, name.version // 100 % 100, name.version % 100)
-            rank = name.file_class != "NRTI", name.collection, version or named, str(name.created)
+        name = parse_name(standard_name(path, dataset))
+        rank = _rank(dataset, name)
         more = None if everything else also
         if is_harp(dataset):
             swath = read_harp(path, dataset, more)
         else:
             orbit = _orbit(dataset, -1 if name is None else name.orbit)
-            swath = read_swath(path, dataset, rank[2], orbit, more)
+            swath = read_swath(path, dataset, rank.version, orbit, more)
         comment = _text(dataset, "comment")
         processor = " ".join(_text(dataset, f"processor_{x}") for x in ("name", "version")).strip()
         if method := _text(dataset, "refinement_method"):
@@ -156,6 +168,25 @@ def open_l2_file(path: Path, *, everything: bool, also: Collection[str] = ()) ->
     if gas.destriped and everything:
         fields[UNCORRECTED_CO] = fields[gas.column]
     return L2File(path, rank, swath, fields, comment, ", ".join(remarks), processor, settings)
+
+
+def standard_name(path: Path, dataset: netCDF4.Dataset) -> str:
+    """A file's S5P name, which its attributes still hold if it was renamed. Else its own name."""
+    names = (path.name, _text(dataset, "id"), _text(dataset, "source_product"))
+    return next((name[:83] + ".nc" for name in names if parse_name(name)), path.name)
+
+
+def _rank(dataset: netCDF4.Dataset, name: ProductName | None) -> Rank:
+    version, reprocessed = _text(dataset, "processor_version"), ("", 0)
+    if ancestors := _text(dataset, REPROCESSED_FROM).splitlines():
+        reprocessed = _text(dataset, "created"), len(ancestors)
+        name, version = parse_name(ancestors[0]), _text(dataset, ORIGINAL_VERSION)
+    numbers = tuple(map(int, re.findall(r"\d{1,9}", version)))
+    if name is None:
+        return Rank(True, 0, numbers, "", reprocessed)
+    named = (name.version // 10_000, name.version // 100 % 100, name.version % 100)
+    offline = name.file_class != "NRTI"
+    return Rank(offline, name.collection, numbers or named, str(name.created), reprocessed)
 
 
 def _check_version(path: Path, dataset: netCDF4.Dataset) -> None:

@@ -56,6 +56,8 @@ class FitHeader:
     #: [scanline] datetime64, NaT where unknown.
     times: Array
     rows: int
+    #: For a part of a granule: by dimension, the numbers that its scanlines and rows have there.
+    numbers: Mapping[str, Array] = field(default_factory=dict)
     #: As given to `encode_block`.
     chunk_scanlines: int
     terms: tuple[Term, ...]
@@ -111,7 +113,8 @@ def write_l2(path: Path, header: L2Header, blocks: Blocks) -> None:
         "glyoxal_tropospheric_column_reference_trueness": columns[1] / MOLECULES_PER_MOLE,
     }
     with product.new_product(path) as partial:
-        with product.new_netcdf(partial) as dataset:
+        regional = product.REGION in header.provenance.more
+        with product.new_netcdf(partial, compact=regional) as dataset:
             product.describe(
                 dataset, L2, header.provenance, header.created, **_l2_attributes(header)
             )
@@ -212,7 +215,7 @@ def _add_groups(
         "layer": LAYERS,
         layout.TERM: len(header.terms),
     }
-    values = own | calibration | _times(header)
+    values = own | calibration | _times(header) | dict(header.numbers)
     chunk_scanlines = min(header.chunk_scanlines, len(header.times))
     for name, variables in groups.items():
         group = dataset.createGroup(name) if name else dataset

@@ -18,6 +18,7 @@ import numpy as np
 from chocho_dask import __version__
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import LIBRARY_LOCK, atomic, check_format_version, open_netcdf
+from chocho_dask.formats.hdf5.repack import repack
 from chocho_dask.formats.products.layout import Variable
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.settings.run import OutputSettings
@@ -26,6 +27,11 @@ from chocho_dask.settings.run import OutputSettings
 FORMAT_VERSION = 1
 #: Major, minor and patch number, in two digits each.
 PROCESSOR_VERSION = tuple(f"{int(part):02d}" for part in re.findall(r"\d+", __version__)[:3])
+
+#: Global attributes of a reprocessed L2 file. The names of the files that it descends from, with
+#: the one made from radiances first; that first one's processor version; and a region's box.
+REPROCESSED_FROM, ORIGINAL_VERSION = "reprocessed_from", "original_processor_version"
+REGION = "region"
 
 #: Room for the largest file that netCDF writes for us, a real day's AUX_RARBD4, three times over.
 _DRAFT_BYTES = 32 * 2**20
@@ -48,6 +54,8 @@ class Provenance:
     fingerprint: str = ""
     notes: Sequence[str] = ()
     output: OutputSettings = field(default_factory=OutputSettings)
+    #: Further global attributes. They take the place of any of the same name.
+    more: Mapping[str, Any] = field(default_factory=dict)
 
 
 def now() -> datetime:
@@ -97,10 +105,11 @@ def new_product(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def new_netcdf(partial: Path) -> Iterator[netCDF4.Dataset]:
+def new_netcdf(partial: Path, *, compact: bool = False) -> Iterator[netCDF4.Dataset]:
     """A small netCDF file, made in the temporary folder and then copied.
 
     The library does not recover from a full disk: its next use, on any file, may never return.
+    A `compact` file has a third of the header, and needs HDF5 1.10 to be read.
     """
     with tempfile.TemporaryDirectory(prefix="chocho-") as folder:
         if shutil.disk_usage(folder).free < _DRAFT_BYTES:
@@ -108,6 +117,8 @@ def new_netcdf(partial: Path) -> Iterator[netCDF4.Dataset]:
         draft = Path(folder) / "draft.nc"
         with netCDF4.Dataset(draft, "w") as dataset:
             yield dataset
+        if compact:
+            repack(draft, draft := draft.with_name("compact.nc"))
         shutil.copyfile(draft, partial)
 
 
@@ -133,6 +144,7 @@ def describe(
         "fingerprint": provenance.fingerprint,
         "default_inputs": json.dumps(dict(provenance.defaults)),
         "settings": provenance.settings,
+        **provenance.more,
     }
     _set_attributes(dataset, attributes)
     names = [as_utf8(name) for name in provenance.input_files]
