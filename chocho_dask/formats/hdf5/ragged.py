@@ -5,6 +5,7 @@ see "Global Heap" in the HDF5 file format specification. Following the reference
 some twenty times faster than h5py. Any other storage goes through h5py, with the same result.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import h5py
@@ -14,7 +15,7 @@ from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.compiled.jit import kernel
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import refuse_harm
-from chocho_dask.formats.hdf5.chunks import RawFile, can_locate, plain_filters, read_chunk
+from chocho_dask.formats.hdf5.chunks import can_locate, plain_filters, read_chunk
 from chocho_dask.formats.hdf5.reader import Reader
 from chocho_dask.formats.hdf5.variables import Stored
 from chocho_dask.limits import MAX_SMALL_PIXELS
@@ -23,21 +24,31 @@ _REFERENCE = np.dtype([("length", "<u4"), ("address", "<u8"), ("index", "<u4")])
 _HEADER_BYTES = 16
 #: HDF5 starts a new collection well before this size, unless one element needs it.
 _MAX_COLLECTION_BYTES = 2**22
+#: Gives a file's bytes, by their offset and number.
+ReadBytes = Callable[[int, int], bytes | memoryview]
 
 
 def read_ragged(reader: Reader, variable: Stored, scanlines: range) -> tuple[Floats, Ints]:
     """The vectors [scanline, row, sample], padded with NaN, and their lengths."""
     dataset = reader.file[variable.name]
-    if not can_locate(reader.file, dataset):
-        return _through_h5py(reader, variable, scanlines)
-    if (references := _references(dataset, variable, scanlines, reader.raw_file)) is None:
+    usual = variable.dimensions == ("time", "scanline", "row") and can_locate(reader.file, dataset)
+    references = read_references(dataset, scanlines, reader.raw_file.read) if usual else None
+    if references is None:
         return _through_h5py(reader, variable, scanlines)
     lengths = references["length"].astype(np.int64)
     values = _room_for(reader, lengths)
+    if not follow_references(references, reader.raw_file.read, values):
+        raise OSError(f"{variable.name} refers to values that are not there")
+    return values, lengths
+
+
+def follow_references(references: Array, read: ReadBytes, values: Floats) -> bool:
+    """Put the vectors into `values` [scanline, row, sample]. False if one is not in its heap."""
+    lengths = references["length"].astype(np.int64)
     filled = np.flatnonzero(lengths)
     addresses, collection = np.unique(references["address"].take(filled), return_inverse=True)
-    parts = [_collection(reader.raw_file, int(address)) for address in addresses]
-    intact = _follow(
+    parts = [_collection(read, int(address)) for address in addresses]
+    return _follow(
         np.frombuffer(b"".join(parts), "<u4"),
         np.cumsum([0, *(len(part) // 4 for part in parts)]),
         collection,
@@ -46,9 +57,6 @@ def read_ragged(reader: Reader, variable: Stored, scanlines: range) -> tuple[Flo
         lengths.ravel(),
         values.reshape(lengths.size, -1).view(np.uint32),
     )
-    if not intact:
-        raise OSError(f"{variable.name} refers to values that are not there")
-    return values, lengths
 
 
 def _room_for(reader: Reader, lengths: Ints) -> Floats:
@@ -75,22 +83,21 @@ def _through_h5py(reader: Reader, variable: Stored, scanlines: range) -> tuple[F
     return values, lengths
 
 
-def _references(dataset: Any, variable: Stored, scanlines: range, file: RawFile) -> Array | None:
-    """The references [scanline, row], or None if they are not stored as we know them."""
+def read_references(dataset: Any, scanlines: range, read: ReadBytes) -> Array | None:
+    """The references of a [1, scanline, row] variable, or None if they are stored unusually."""
     properties, filters = dataset.file.id.get_create_plist(), plain_filters(dataset)
     if (
-        variable.dimensions != ("time", "scanline", "row")
-        or h5py.check_vlen_dtype(dataset.dtype) != np.dtype("<f4")
+        h5py.check_vlen_dtype(dataset.dtype) != np.dtype("<f4")
         or (properties.get_sizes(), properties.get_userblock()) != ((8, 8), 0)
         or filters is None
     ):
         return None
-    rows = variable.size("row")
+    rows = dataset.shape[2]
     references = np.zeros((len(scanlines), rows), _REFERENCE)
     if dataset.chunks is None:
         if (offset := dataset.id.get_offset()) is None:
             return None
-        data = file.read(offset + scanlines.start * rows * _REFERENCE.itemsize, references.nbytes)
+        data = read(offset + scanlines.start * rows * _REFERENCE.itemsize, references.nbytes)
         return np.frombuffer(data, _REFERENCE).reshape(references.shape)
 
     depth, height, width = dataset.chunks
@@ -117,13 +124,13 @@ def _shuffles_references(dataset: Any) -> bool:
     return element in ((_REFERENCE.itemsize,), ())
 
 
-def _collection(file: RawFile, address: int) -> memoryview:
+def _collection(read: ReadBytes, address: int) -> bytes | memoryview:
     """The objects of one collection."""
-    header = bytes(file.read(min(address, 2**62), _HEADER_BYTES))
+    header = bytes(read(min(address, 2**62), _HEADER_BYTES))
     size = int.from_bytes(header[8:], "little")
     if header[:5] != b"GCOL\x01" or not _HEADER_BYTES <= size <= _MAX_COLLECTION_BYTES:
         raise OSError(f"no heap at address {address}")
-    return file.read(address + _HEADER_BYTES, (size - _HEADER_BYTES) // 8 * 8)
+    return read(address + _HEADER_BYTES, (size - _HEADER_BYTES) // 8 * 8)
 
 
 @kernel
