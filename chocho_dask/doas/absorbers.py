@@ -8,7 +8,7 @@ import numpy as np
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.settings.fit import Absorber, FitSettings
-from chocho_dask.spectroscopy.convolution import STEP, convolve, regrid, uniform_grid
+from chocho_dask.spectroscopy.convolution import STEP, convolve, regrid, select_rows, uniform_grid
 from chocho_dask.spectroscopy.interpolation import Spline
 from chocho_dask.spectroscopy.ring import raman_reach, raman_spectrum
 from chocho_dask.spectroscopy.spectrum import (
@@ -80,6 +80,7 @@ class CrossSections:
         slits: SlitTable | None,
     ) -> None:
         self._absorbers, self._window, self._slits = fit.absorbers, fit.window, slits
+        self._solar = solar
         reach = MARGIN + 0.1 + (0 if slits is None else slits.offset[-1])
         self._grid = uniform_grid(fit.window[0] - reach, fit.window[1] + reach)
         self._span = (self._grid[0], self._grid[-1])
@@ -132,6 +133,14 @@ class CrossSections:
             else:
                 result[:, index] = convolved
         return result
+
+    def sunlight(self, row: int, wavelength: Floats) -> Floats:
+        """The solar atlas through one row's slit, at wavelengths within `MARGIN`."""
+        assert self._solar is not None and self._slits is not None
+        light = regrid(high_resolution(self._solar, *self._span), self._grid)
+        slit = select_rows(self._slits, slice(row, row + 1))
+        seen: Floats = convolve(self._grid, light[None], slit, wavelength[None])[0, 0]
+        return seen
 
     def _cut_short(self, index: int, held: Floats, slits: SlitTable, wavelength: Floats) -> Floats:
         """Convolve a cross-section that ends inside the window, as QDOAS does.

@@ -1,7 +1,7 @@
 """The solar atlas at the instrument's resolution, and the fit of a spectrum to it by sub-window."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,17 +61,23 @@ class Segments:
         slope = np.vecdot(lagrange_slopes(phase, _POINTS), near[..., 0]) / _COARSE_STEP
         return values, slope
 
-    def convolved_curves(self, solar: Spectrum, row: int) -> Floats:
-        """The curves of a solar spectrum that is already convolved, held flat beyond its ends."""
-        part = excerpt(solar, row, self.wavelength[0, 0], self.wavelength[-1, -1])
+    def convolved_curves(self, spectrum: Spectrum, row: int) -> Floats:
+        """The curves of a spectrum that is already convolved, held flat beyond its ends."""
+        part = excerpt(spectrum, row, self.wavelength[0, 0], self.wavelength[-1, -1])
         spline = Spline(part.wavelength, part.values)
         return spline(np.clip(self.wavelength, *spline.ends))[:, None]
 
 
 class Atlas:
-    """A high-resolution solar spectrum, laid out so that a convolution is one matrix product."""
+    """A high-resolution solar spectrum, laid out so that a convolution is one matrix product.
 
-    def __init__(self, solar: Spectrum, segments: Segments, reach: float) -> None:
+    Each method gives the convolved Sun, then its derivatives by the slit's parameters, then one
+    curve for each of the `absorbers`: the convolved product of the Sun and that cross-section.
+    """
+
+    def __init__(
+        self, solar: Spectrum, segments: Segments, reach: float, absorbers: Sequence[Spectrum] = ()
+    ) -> None:
         require_coverage(solar, segments.edges[0] - reach, segments.edges[-1] + reach)
         half = math.ceil(reach / _COARSE_STEP)
         #: Where the slit is wanted: pixel minus light wavelength.
@@ -85,9 +91,13 @@ class Atlas:
         part = high_resolution(solar, grids[0, 0], grids[-1, -1])
         if np.any(part.values <= 0):
             raise InputError(solar.source, "a solar spectrum must be positive")
-        coarse = [np.convolve(regrid(part, grid), weights, "valid")[::_STRIDE] for grid in grids]
-        light = sliding_window_view(np.array(coarse), segments.wavelength.shape[1], axis=1)
-        self._light = np.ascontiguousarray(light)
+        sun = np.array([regrid(part, grid) for grid in grids])
+        lights = []
+        for light in (sun, *(sun * [regrid(one, grid) for grid in grids] for one in absorbers)):
+            coarse = np.array([np.convolve(one, weights, "valid")[::_STRIDE] for one in light])
+            near = sliding_window_view(coarse, segments.wavelength.shape[1], axis=1)
+            lights.append(np.ascontiguousarray(near))
+        self._light, *self._absorbed = lights
         place = np.linspace(0, _NODES - 1, segments.wavelength.shape[1])
         self._shares = np.maximum(1 - np.abs(place - np.arange(_NODES)[:, None, None]), 0)
 
@@ -107,13 +117,17 @@ class Atlas:
         """The curves of slits [window * node, curve, offset], linear between the nodes."""
         windows, offsets, points = self._light.shape
         curves = slits.reshape(windows, -1, offsets) @ self._light
-        blend: Floats = (curves.reshape(windows, _NODES, -1, points) * self._shares).sum(axis=1)
+        plain = slits[:, 0].reshape(windows, _NODES, offsets)
+        absorbed = ((plain @ light)[:, :, None] for light in self._absorbed)
+        curves = np.concatenate([curves.reshape(windows, _NODES, -1, points), *absorbed], axis=2)
+        blend: Floats = (curves * self._shares).sum(axis=1)
         return blend
 
     def fitted_curves(self, fwhm: Floats, shape: Floats, skew: Floats) -> Floats:
         """The curves for a super-Gaussian per window, then their derivatives by its parameters."""
         slits = super_gaussian_slopes(self.offset, fwhm[:, None], shape[:, None], skew[:, None])
-        return slits.transpose(1, 0, 2) @ self._light
+        absorbed = (slits[0, :, None] @ light for light in self._absorbed)
+        return np.concatenate([slits.transpose(1, 0, 2) @ self._light, *absorbed], axis=1)
 
 
 class Parameter(NamedTuple):
@@ -141,8 +155,13 @@ SUPER_GAUSSIAN = (
 )
 #: The factors that widen a tabulated slit below and above its peak.
 STRETCHES = (Parameter(1.0, 1 / LARGEST_STRETCH, LARGEST_STRETCH, 0.15, 1e-3),) * 2
+#: An absorber's amount. It is linear, so it needs no bounds, and settles when the others do.
+_AMOUNT = Parameter(0.0, -np.inf, np.inf, np.inf, np.inf)
 
 _MOST_STEPS = 20
+#: A stretched slit table has kinks, which keep some fits swinging about their minimum. So after
+#: this many steps of such a fit, a parameter's steps are halved whenever it turns back.
+_PLAIN_STEPS = 8
 _MOST_FITS = 8
 _SPIKE_TOLERANCE = 5.0
 #: A sub-window fails if the residual is above this share of the spectrum's own structure.
@@ -151,16 +170,19 @@ _LARGEST_MISFIT = 0.3
 
 @dataclass(frozen=True)
 class SubwindowFit:
-    """Each [window], and NaN where it failed."""
+    """Each [window] for one row, or [row, window] for several. NaN where the fit failed."""
 
     #: The middle of the sub-window's channels, as they are labelled.
     centre: Floats
     #: Label minus true wavelength at the centre, and its change per nm.
     shift: Floats
     squeeze: Floats
-    #: [parameter, window]
+    #: [..., parameter, window]
     slit: Floats
     rms: Floats
+
+    def __getitem__(self, rows: int | slice) -> "SubwindowFit":
+        return SubwindowFit(*(values[rows] for values in vars(self).values()))
 
 
 def fit_subwindows(
@@ -169,19 +191,20 @@ def fit_subwindows(
     segments: Segments,
     curves: Callable[[Floats], Floats],
     slit: tuple[Parameter, ...],
+    absorbers: int,
     settings: CalibrationSettings,
 ) -> SubwindowFit:
-    """`curves` gives the convolved atlas and its derivatives, for values [window, `slit`]."""
-    free = np.array([True, settings.squeeze, *[True] * len(slit)])
-    problem = _Problem(label, spectrum, segments, settings.continuum_degree, (*_WAVELENGTH, *slit))
+    """Fit one row. `curves` gives what an `Atlas` does, for slit parameters [window, `slit`]."""
+    free = np.array([True, settings.squeeze, *[True] * (len(slit) + absorbers)])
+    problem = _Problem(label, spectrum, segments, settings.continuum_degree, slit, absorbers)
     parameters, rms = problem.solve(curves, free)
     results = np.where(np.isfinite(rms), np.vstack([problem.centre, rms, parameters.T]), np.nan)
     centre, rms, shift, squeeze = results[:4]
-    return SubwindowFit(centre, shift, squeeze, results[4:], rms)
+    return SubwindowFit(centre, shift, squeeze, results[4 : 4 + len(slit)], rms)
 
 
 class _Problem:
-    """ln(spectrum) = ln(convolved atlas) + polynomial, on arrays [window, channel]."""
+    """ln(spectrum) = ln(convolved atlas) + absorbers + polynomial, on arrays [window, channel]."""
 
     def __init__(
         self,
@@ -189,8 +212,11 @@ class _Problem:
         spectrum: Floats,
         segments: Segments,
         degree: int,
-        parameters: tuple[Parameter, ...],
+        slit: tuple[Parameter, ...],
+        absorbers: int,
     ) -> None:
+        parameters = (*_WAVELENGTH, *slit, *[_AMOUNT] * absorbers)
+        self.first_amount, self.has_kinks = _SLIT + len(slit), slit is STRETCHES
         start, self.lowest, self.highest, self.largest_step, self.settled, common = np.array(
             parameters
         ).T
@@ -244,15 +270,20 @@ class _Problem:
         index = np.unique((count * own + np.arange(count))[:, free], return_inverse=True)[1].ravel()
         spread = np.eye(index.max() + 1)[index].reshape(windows, free.sum(), -1)
         parameters, step = self.start.copy(), np.zeros_like(self.start)
-        for _ in range(_MOST_STEPS):
-            solar = curves(parameters[:, _SLIT:])
+        damping = np.ones_like(step)
+        for number in range(_MOST_STEPS):
+            solar = curves(parameters[:, _SLIT : self.first_amount])
             columns = _without(continuum, self._linearise(solar, parameters, free))
             jacobian, residual = columns[..., 1:], columns[..., 0]
             products = spread.mT @ (jacobian.mT @ columns)
             normal = np.sum(products[..., 1:] @ spread, axis=0)
             # A tiny diagonal keeps the equations solvable when a sub-window has no channels in use.
             normal.flat[:: len(normal) + 1] += 1e-12
+            previous = step.copy()
             step[:, free] = spread @ np.linalg.solve(normal, products[..., 0].sum(axis=0))
+            if self.has_kinks and number >= _PLAIN_STEPS:
+                damping[step * previous < 0] /= 2
+                step *= damping
             settled = np.all(np.abs(step) < self.settled, axis=1)
             if settled.all():
                 return (
@@ -276,6 +307,9 @@ class _Problem:
         if free[_SQUEEZE]:
             columns.append(by_shift * self.distance)
         columns.extend(values[..., curve] / solar for curve in range(1, values.shape[-1]))
+        amounts = parameters[:, self.first_amount :].T
+        for amount, depth in zip(amounts, columns[len(columns) - len(amounts) :], strict=True):
+            columns[0] -= amount[:, None] * depth
         return np.where(self.used[..., None], np.stack(columns, axis=-1), 0.0)
 
 

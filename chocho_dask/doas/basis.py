@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from chocho_dask.arrays import Floats, Ints
+from chocho_dask.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -44,3 +44,5 @@ class Basis:
     #: [row] 0, or the `Flag` that says why the row cannot be fitted.
     flags: Ints
     calibration: Calibration
+    #: [row] its own calibration failed, and it has that of its neighbours.
+    borrowed: Mask

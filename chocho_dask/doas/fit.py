@@ -20,6 +20,7 @@ from chocho_dask.doas.kernel_data import (
     scratch_for,
 )
 from chocho_dask.flags import Flag
+from chocho_dask.spectroscopy.spectrum import unrounded
 
 #: How far, in channels, the radiance's grid may drift from the reference's across the window.
 _MAX_DRIFT = 1.0
@@ -62,7 +63,7 @@ class Fit:
 
 def find_window(wavelength: Floats, model: FitModel) -> Window:
     """Find the channels that cover the fit window, from a granule's wavelengths [row, channel]."""
-    channels = model.design.label.shape[1]
+    channels, wavelength = model.design.label.shape[1], unrounded(wavelength)
     numbers = np.arange(channels + 2 * MARGIN)
     flags, label = model.flags.copy(), model.design.label
     distance = np.abs(wavelength - label[:, channels // 2, None])
@@ -119,6 +120,7 @@ def fit_block(
     if window.unlabelled.any():
         quality = quality | window.unlabelled
     channels = model.design.label.shape[1] if residuals else 0
+    flags = flags | model.borrowed * np.uint32(Flag.CALIBRATION_BORROWED)
     out = FitArrays(
         flags=(flags | window.flags).astype(np.uint32, order="C"),
         columns=np.full((*flags.shape, len(model.terms)), np.nan, np.float32),

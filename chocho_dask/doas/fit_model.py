@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from chocho_dask.arrays import Floats, Ints
+from chocho_dask.arrays import Floats, Ints, Mask
 from chocho_dask.compiled.lanes import WIDTH
 from chocho_dask.doas.basis import Basis, Calibration, Term
 from chocho_dask.doas.kernel_data import BATCH, Design, Options, PackedDesign, pack, round_up
@@ -35,6 +35,8 @@ class FitModel:
     #: [row] 0, or the `Flag` that says why the row cannot be fitted.
     flags: Ints
     calibration: Calibration
+    #: [row] it is fitted with the calibration of its neighbours.
+    borrowed: Mask
 
     def index(self, name: str) -> int:
         return [term.name for term in self.terms].index(name)
@@ -108,7 +110,8 @@ def build_model(basis: Basis, settings: FitSettings) -> FitModel:
         settings.max_fits,
         float(settings.min_channel_share),
     )
-    return FitModel(basis.terms, design, options, first, flags, basis.calibration)
+    borrowed = basis.borrowed & (flags == 0)
+    return FitModel(basis.terms, design, options, first, flags, basis.calibration, borrowed)
 
 
 def _factorise_row(

@@ -10,6 +10,7 @@ from chocho_dask.doas.fit import Fit
 from chocho_dask.doas.fit_model import FitModel
 from chocho_dask.flags import ERROR_BITS, Flag
 from chocho_dask.spectroscopy.interpolation import Spline
+from chocho_dask.spectroscopy.spectrum import unrounded
 
 #: A stored term must cover this share of a row's window.
 _MIN_COVERAGE = 0.9
@@ -106,7 +107,7 @@ def derive_terms(
 
 def regrid_terms(terms: Floats, wavelength: Floats, label: Floats, window: Mask) -> Floats:
     """Stored terms on the channels of today's reference. NaN for one that misses the `window`."""
-    moved = np.full((*terms.shape[:2], label.shape[1]), np.nan)
+    moved, wavelength = np.full((*terms.shape[:2], label.shape[1]), np.nan), unrounded(wavelength)
     for row, term in np.argwhere(np.isfinite(terms).any(axis=2)):
         values = terms[row, term]
         if not np.array_equal(wavelength[row], label[row], equal_nan=True):

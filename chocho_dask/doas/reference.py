@@ -21,6 +21,7 @@ from chocho_dask.arrays import Floats, Ints, Mask
 from chocho_dask.compiled.jit import inlined, kernel
 from chocho_dask.doas.fit_model import extend
 from chocho_dask.spectroscopy.interpolation import Spline
+from chocho_dask.spectroscopy.spectrum import unrounded
 
 #: Wavelengths that differ by less, in nm, are the same grid.
 _SAME_GRID = 1e-6
@@ -189,7 +190,7 @@ def _add(
 
 def landmarks(wavelength: Floats) -> Floats:
     """[row, 3] the wavelengths at the detector's quarters, by which grids are compared."""
-    channels = wavelength.shape[1] * np.arange(1, 4) // 4
+    channels, wavelength = wavelength.shape[1] * np.arange(1, 4) // 4, unrounded(wavelength)
     samples = wavelength[:, channels]
     for row in np.flatnonzero(np.isnan(samples).any(axis=1)):
         # Over a long gap, a straight line would stray from the true grid.
@@ -231,6 +232,7 @@ def mean_spectrum(
 
     Each row takes the wavelengths of the granule that gave it the most spectra.
     """
+    wavelengths = [unrounded(own) for own in wavelengths]
     spectra = np.array([part.spectra for part in parts])
     grid = np.array(wavelengths)[spectra.argmax(axis=0), np.arange(spectra.shape[1])]
     on_grid = []

@@ -8,11 +8,16 @@ from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats, Mask
 from chocho_dask.doas import pseudo
 from chocho_dask.doas.absorbers import MARGIN, CrossSections, is_computed_ring, needs_atlas
 from chocho_dask.doas.alignment import align
+from chocho_dask.doas.atlas import SubwindowFit
 from chocho_dask.doas.basis import Basis, Term
 from chocho_dask.doas.calibration import (
     Calibrated,
+    absorbers_to_fit,
+    apply_fits,
+    atmospheres,
     blank_calibration,
-    calibrate,
+    fit_rows,
+    join_and_borrow,
     require_overlap,
     require_rows,
 )
@@ -24,6 +29,7 @@ from chocho_dask.spectroscopy.interpolation import Spline
 from chocho_dask.spectroscopy.spectrum import (
     SlitTable,
     Spectrum,
+    excerpt,
     row_count,
     select_rows,
     usable_channels,
@@ -91,31 +97,65 @@ def list_terms(fit: FitSettings) -> tuple[Term, ...]:
     return (*absorbers, *pseudo.instrument_terms(fit), *(pseudo.PUKITE_TERMS if fit.pukite else ()))
 
 
+def fit_to_atlas(
+    irradiance: Spectrum | None,
+    reference: Spectrum | None,
+    spectroscopy: Spectroscopy,
+    fit: FitSettings,
+    calibration: CalibrationSettings,
+) -> SubwindowFit:
+    """The calibration's fits of the irradiance, or without one of the reference."""
+    standard, reference = _checked(irradiance, reference, spectroscopy, fit, calibration)
+    assert spectroscopy.solar is not None
+    attempts = atmospheres(spectroscopy.cross_sections, fit, calibration, sun=bool(irradiance))
+    return fit_rows(standard, spectroscopy.solar, calibration, spectroscopy.slits, attempts)
+
+
+def needs_calibration(fit: FitSettings, calibration: CalibrationSettings, has_slits: bool) -> bool:
+    """Even when it is not enabled, it has to fit the slit if no file gives that."""
+    fits_slit = not has_slits and not all(absorber.convolved for absorber in fit.absorbers)
+    return calibration.enabled or fits_slit
+
+
 def build_basis(
     irradiance: Spectrum | None,
     reference: Spectrum | None,
     spectroscopy: Spectroscopy,
     fit: FitSettings,
     calibration: CalibrationSettings,
+    fits: SubwindowFit | None = None,
 ) -> Basis:
     """Calibrate the irradiance, align the reference on it, and put the terms on its channels.
 
-    Given only one of the two, that one is calibrated and is the reference. Rows are independent.
+    Given only one of the two, that one is calibrated and is the reference. Rows depend on each
+    other only through `join_and_borrow`, so groups of rows can be built apart if they are given
+    their part of its result as `fits`.
     """
-    standard, reference = irradiance or reference, reference or irradiance
-    if standard is None or reference is None:
-        raise ValueError("a basis needs an irradiance or a radiance reference")
-    _check_inputs(standard, reference, spectroscopy, fit, calibration)
+    inputs = irradiance, reference, spectroscopy, fit, calibration
+    standard, reference = _checked(*inputs)
     label, values = usable_channels(reference.wavelength, reference.values)
-    require_overlap(label, fit.window, "fit.window")
-    calibrated = _calibrate(standard, spectroscopy, fit, calibration)
+    slits = spectroscopy.slits
+    if needs_calibration(fit, calibration, slits is not None):
+        fits = fits or join_and_borrow([fit_to_atlas(*inputs)])
+        calibrated = apply_fits(fits, standard.wavelength, calibration, slits, fit.window)
+    else:
+        blank, none = blank_calibration(len(label), calibration), np.zeros(len(label), bool)
+        slits = slits and convolution.resample(slits, fit.window)
+        calibrated = Calibrated(blank, label, slits, none, none)
     absorbers = CrossSections(
         fit, spectroscopy.cross_sections, spectroscopy.solar, calibrated.slits
     )
     wavelength = calibrated.wavelength if calibration.enabled else label
     with np.errstate(divide="ignore", invalid="ignore"):
-        if calibration.enabled and standard is not reference:
-            wavelength = _aligned(standard, calibrated.wavelength, label, values, absorbers, fit)
+        if calibration.enabled:
+            suns = _modelled_suns(calibrated, spectroscopy, absorbers, calibration, fit)
+            if standard is not reference:
+                solar_label, solar = usable_channels(standard.wavelength, standard.values)
+                for row in np.flatnonzero(~calibrated.failed).tolist():
+                    suns[row] = Spline(calibrated.wavelength[row], solar[row])
+                wavelength = _corrected(label, solar_label, calibrated.wavelength)
+                wavelength[calibrated.failed & ~calibrated.borrowed] = np.nan
+            wavelength = _aligned(suns, wavelength, values, absorbers, fit)
         cross_sections = _cross_sections(wavelength, values, absorbers, fit)
 
     usable = within(wavelength, fit.window) & np.isfinite(values)
@@ -129,20 +169,16 @@ def build_basis(
     )
     if fit.pukite:
         cross_sections = _with_pukite(wavelength, cross_sections, flags == 0, fit)
-    return Basis(
-        list_terms(fit), label, wavelength, values, cross_sections, flags, calibrated.calibration
-    )
-
-
-def _fits_slit(fit: FitSettings, has_slits: bool) -> bool:
-    return not has_slits and not all(absorber.convolved for absorber in fit.absorbers)
+    spectra = label, wavelength, values, cross_sections
+    return Basis(list_terms(fit), *spectra, flags, calibrated.calibration, calibrated.borrowed)
 
 
 def _needs_solar(fit: FitSettings, calibration: CalibrationSettings, has_slits: bool) -> bool:
-    return calibration.enabled or _fits_slit(fit, has_slits) or any(map(needs_atlas, fit.absorbers))
+    return needs_calibration(fit, calibration, has_slits) or any(map(needs_atlas, fit.absorbers))
 
 
 def _check(fit: FitSettings, calibration: CalibrationSettings, has_slits: bool) -> None:
+    absorbers_to_fit(fit, calibration)
     if fit.pukite and not fit.no2_indices:
         raise SettingsError("fit.pukite needs an absorber whose name starts with NO2")
     for absorber in fit.absorbers if calibration.solar_convolved else ():
@@ -158,13 +194,17 @@ def _check(fit: FitSettings, calibration: CalibrationSettings, has_slits: bool) 
             )
 
 
-def _check_inputs(
-    standard: Spectrum,
-    reference: Spectrum,
+def _checked(
+    irradiance: Spectrum | None,
+    reference: Spectrum | None,
     spectroscopy: Spectroscopy,
     fit: FitSettings,
     calibration: CalibrationSettings,
-) -> None:
+) -> tuple[Spectrum, Spectrum]:
+    """The spectrum to calibrate and the reference, once all inputs are known to suit each other."""
+    standard, reference = irradiance or reference, reference or irradiance
+    if standard is None or reference is None:
+        raise ValueError("a basis needs an irradiance or a radiance reference")
     rows, has_slits = len(reference.values), spectroscopy.slits is not None
     _check(fit, calibration, has_slits)
     if spectroscopy.solar is None and _needs_solar(fit, calibration, has_slits):
@@ -173,51 +213,57 @@ def _check_inputs(
         cause = f"has {len(standard.values)} rows, but {reference.source} has {rows}"
         raise InputError(standard.source, cause)
     spectroscopy.require_rows(rows)
+    require_overlap(reference.wavelength, fit.window, "fit.window")
+    return standard, reference
 
 
-def _calibrate(
-    standard: Spectrum, spectroscopy: Spectroscopy, fit: FitSettings, settings: CalibrationSettings
-) -> Calibrated:
-    """Calibrate if enabled, and also if the slit must be fitted because no file gives it."""
-    solar, slits, rows = spectroscopy.solar, spectroscopy.slits, len(standard.values)
-    if solar is not None and (settings.enabled or _fits_slit(fit, slits is not None)):
-        return calibrate(standard.wavelength, standard.values, solar, settings, slits, fit.window)
-    blank = blank_calibration(rows, settings)
-    return Calibrated(
-        blank,
-        standard.wavelength,
-        slits and convolution.resample(slits, fit.window),
-        np.zeros(rows, bool),
-    )
+def _modelled_suns(
+    calibrated: Calibrated,
+    spectroscopy: Spectroscopy,
+    absorbers: CrossSections,
+    calibration: CalibrationSettings,
+    fit: FitSettings,
+) -> dict[int, Spline]:
+    """The convolved atlas for each row with a borrowed calibration, to align its reference on.
+
+    That refines the borrowed wavelengths, and fails if the reference is no sunlight at all.
+    """
+    rows = np.flatnonzero(calibrated.borrowed).tolist()
+    span = fit.window[0] - MARGIN, fit.window[1] + MARGIN
+    if calibration.solar_convolved and spectroscopy.solar is not None:
+        parts = {row: excerpt(spectroscopy.solar, row, *span) for row in rows}
+        return {row: Spline(part.wavelength, part.values) for row, part in parts.items()}
+    grid = convolution.uniform_grid(*span)[::4]
+    return {row: Spline(grid, absorbers.sunlight(row, grid)) for row in rows}
+
+
+def _corrected(label: Floats, solar_label: Floats, solar_wavelength: Floats) -> Floats:
+    """The reference's wavelengths with the same correction as the irradiance's."""
+    wavelength = label.copy()
+    for row, correction in enumerate(solar_wavelength - solar_label):
+        if (known := np.isfinite(correction)).any():
+            wavelength[row] += np.interp(label[row], solar_label[row, known], correction[known])
+    return wavelength
 
 
 def _aligned(
-    irradiance: Spectrum,
-    calibrated: Floats,
-    label: Floats,
+    suns: dict[int, Spline],
+    wavelength: Floats,
     reference: Floats,
     absorbers: CrossSections,
     fit: FitSettings,
 ) -> Floats:
-    """The reference's true wavelengths, starting from the irradiance's correction."""
-    solar_label, solar = usable_channels(irradiance.wavelength, irradiance.values)
-    wavelength = np.full(label.shape, np.nan)
-    for row, correction in enumerate(calibrated - solar_label):
-        known = np.isfinite(correction)
-        if known.any():
-            nodes = solar_label[row, known]
-            wavelength[row] = label[row] + np.interp(label[row], nodes, correction[known])
-    pending = np.ones(len(label), bool)
+    """The reference's `wavelength`, aligned in each row that has one of the `suns`."""
+    wavelength, pending = wavelength.copy(), np.isin(np.arange(len(wavelength)), list(suns))
     for _ in range(_MOST_ALIGNMENTS):
+        if not pending.any():
+            break
         guess = np.where(pending[:, None], wavelength, np.nan)
         terms = _cross_sections(guess, reference, absorbers, fit)[:, _fitted(fit)]
         for row in np.flatnonzero(pending).tolist():
-            spline = Spline(calibrated[row], solar[row])
-            shift, stretch = align(spline, guess[row], reference[row], terms[row], fit)
+            shift, stretch = align(suns[row], guess[row], reference[row], terms[row], fit)
             wavelength[row] -= shift + stretch * (guess[row] - fit.centre_wavelength)
             pending[row] = abs(shift) > _REALIGN_ABOVE
-        if not pending.any():
-            break
     return wavelength
 
 

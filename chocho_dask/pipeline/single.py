@@ -28,6 +28,7 @@ from chocho_dask.steps.auxiliary import open_reference
 from chocho_dask.steps.explain import explain_pixel
 from chocho_dask.steps.granule import open_irradiance
 from chocho_dask.steps.sectors import Sectors
+from chocho_dask.steps.spectra import load_atmospheres
 from chocho_dask.steps.writing import fit_file, scratch_beside
 from chocho_dask.tasks import computed_by
 
@@ -126,7 +127,8 @@ def calibrate_file(path: Path, output: Path, settings: Settings, command: str) -
         solar = load_spectra(settings.input.spectra, ["solar"])["solar"]
     band = band_of(calibration.range, irradiance_bands(path))
     slits = read_slit(calibration.slit_file, band) if calibration.slit_file else None
-    result = calibrate(measured.wavelength, measured.values, solar, calibration, slits)
+    attempts = load_atmospheres(settings, sun=bool(irradiance_bands(path)))
+    result = calibrate(measured.wavelength, measured.values, solar, calibration, slits, attempts)
     if result.failed.all():
         raise InputError(
             path, "no row could be calibrated over {:g} to {:g} nm".format(*calibration.range)
@@ -157,7 +159,7 @@ def _range(measured: Spectrum, default: tuple[float, float]) -> tuple[float, flo
     low, high = float(known.min()), float(known.max())
     if low <= default[0] and default[1] <= high:
         return default
-    # Below 335 nm, ozone absorption keeps a radiance from looking like the Sun.
+    # Below 335 nm, ozone's absorption in a radiance is as deep as the Sun's own lines.
     chosen = round(max(low + _EDGE, min(335, high - 25))), round(high - _EDGE)
     log.warning(
         "%s does not cover %g to %g nm; calibrating %g to %g nm", measured.source, *default, *chosen

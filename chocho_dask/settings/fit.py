@@ -109,6 +109,8 @@ class CalibrationSettings(Section):
     """Fit a stretch of each flank of the slit file's functions."""
     slit_degree: int = Field(2, ge=0, le=5)
     """Degree of the polynomial through the sub-windows' slit widths or stretches."""
+    absorbers: tuple[str, ...] | None = None
+    """Names in fit.absorbers to fit in each sub-window. By default O3, NO2 and Ring, if needed."""
 
     @model_validator(mode="after")
     def _stretch_can_be_fitted(self) -> Self:

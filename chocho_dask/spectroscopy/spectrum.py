@@ -14,6 +14,12 @@ log = logging.getLogger(__name__)
 
 #: A longer span without samples is a gap in the data, in nm.
 _GAP = 5.5
+#: What wavelengths get rounded to, in nm: decimals by people, and binary digits by compression.
+_ROUND_STEPS = sorted([0.1, 0.05, 0.02, 0.01, 0.005, 0.001, *(2.0**-n for n in range(4, 11))])[::-1]
+#: The spacing of float32 numbers near 1000 nm.
+_FLOAT32_STEP = 6.2e-5
+#: A polynomial of this degree follows TROPOMI's band-3 wavelengths to 7e-5 nm.
+_DISPERSION_DEGREE = 6
 
 
 @dataclass(frozen=True)
@@ -143,13 +149,44 @@ def high_resolution(spectrum: Spectrum, start: float, end: float) -> Spectrum:
     return part
 
 
+def unrounded(wavelength: Floats) -> Floats:
+    """A detector's wavelengths [row, channel], with any rounding to a few decimals undone.
+
+    A spectrometer's wavelengths are a smooth function of the channel number. So a row whose values
+    are all multiples of a round step is replaced by the polynomial through them, provided that
+    this moves none by more than the step. Other rows stay as they are.
+    """
+    steps = np.zeros(len(wavelength))
+    for step in _ROUND_STEPS:
+        # Nearly all rows are ruled out by a few of their channels, which is quick.
+        rows = np.flatnonzero(_are_multiples(wavelength[:, ::40], step) & (steps == 0))
+        steps[rows[_are_multiples(wavelength[rows], step)]] = step
+    if not steps.any():
+        return wavelength
+    smooth, numbers = wavelength.astype(np.float64), np.linspace(-1, 1, wavelength.shape[1])
+    powers = np.polynomial.legendre.legvander(numbers, _DISPERSION_DEGREE)
+    for row in np.flatnonzero(steps):
+        known = np.isfinite(wavelength[row])
+        if known.sum() > 4 * _DISPERSION_DEGREE:
+            own, given = powers[known], smooth[row, known]
+            curve = own @ np.linalg.lstsq(own, given)[0]
+            if _FLOAT32_STEP < np.abs(curve - given).max() <= steps[row]:
+                smooth[row, known] = curve
+    return smooth
+
+
+def _are_multiples(wavelength: Floats, step: float) -> Mask:
+    known = np.where(np.isfinite(wavelength), wavelength, 0).astype(np.float64)
+    return np.asarray((np.abs(known - np.round(known / step) * step) < _FLOAT32_STEP).all(axis=1))
+
+
 def usable_channels(wavelength: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Measured spectra [row, channel] as float64, with NaN for whatever cannot be used.
 
     That is a value that is not positive or has no wavelength, and a row whose wavelengths do
-    not ascend.
+    not ascend. Wavelengths that were rounded are made smooth again.
     """
-    wavelength = np.where(np.isfinite(wavelength), wavelength, np.nan).astype(np.float64)
+    wavelength = unrounded(np.where(np.isfinite(wavelength), wavelength, np.nan).astype(np.float64))
     highest = np.fmax.accumulate(wavelength, axis=1)
     wavelength[np.any(wavelength[:, 1:] <= highest[:, :-1], axis=1)] = np.nan
     usable = np.isfinite(wavelength) & np.isfinite(values) & (values > 0)

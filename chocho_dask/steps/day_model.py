@@ -12,7 +12,9 @@ import numpy as np
 
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.doas import heterogeneity
+from chocho_dask.doas.atlas import SubwindowFit
 from chocho_dask.doas.basis import Basis
+from chocho_dask.doas.calibration import join_and_borrow
 from chocho_dask.doas.fit_model import (
     HETEROGENEITY_TERMS,
     FitModel,
@@ -20,14 +22,14 @@ from chocho_dask.doas.fit_model import (
     join_rows,
     with_heterogeneity,
 )
-from chocho_dask.doas.terms import Spectroscopy, build_basis
+from chocho_dask.doas.terms import Spectroscopy, build_basis, fit_to_atlas, needs_calibration
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.flags import Flag
 from chocho_dask.formats.products.aux_files import RadianceReference
 from chocho_dask.formats.products.l2_writer import calibration_values
 from chocho_dask.settings import Settings
-from chocho_dask.settings.fit import FitSettings
-from chocho_dask.spectroscopy.spectrum import Spectrum, select_rows
+from chocho_dask.settings.fit import CalibrationSettings, FitSettings
+from chocho_dask.spectroscopy.spectrum import Spectrum, select_rows, within
 from chocho_dask.steps.auxiliary import FROM_FILE, open_reference, reference_dataset, reference_of
 from chocho_dask.steps.datasets import (
     as_list,
@@ -60,6 +62,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _ROWS_PER_TASK = 75
+#: What `build_basis` takes: the irradiance, the reference, the other spectra and the settings.
+_Inputs = tuple[Spectrum | None, Spectrum | None, Spectroscopy, FitSettings, CalibrationSettings]
 
 
 @dataclass(frozen=True, repr=False)
@@ -186,7 +190,11 @@ def fit_model(
 
 
 def _settings_for(given: GivenSettings, reference: xr.Dataset | None) -> Settings:
-    """A new reference's sector stays as used. A file's settings may be of another machine."""
+    """The given settings, or else those that `radiance_reference` recorded.
+
+    The sector stays the one that the reference was averaged over. Settings recorded in a file are
+    not used, because their paths may belong to another machine.
+    """
     if reference is not None:
         require_dataset(reference)
     if reference is None or FROM_FILE in reference.attrs:
@@ -198,9 +206,11 @@ def _settings_for(given: GivenSettings, reference: xr.Dataset | None) -> Setting
 
 
 def _fingerprint(fit: FitModel, settings: Settings) -> str:
-    """In float32, so that the order in which the reference was summed does not count."""
+    """A digest of the fit. The reference enters in float32, which hides its order of summation."""
     reference = np.nan_to_num(fit.design.log_reference).astype(np.float32)
     sections = repr((settings.fit, settings.calibration, settings.heterogeneity))
+    # Stored backgrounds hold digests that were made without this key.
+    sections = sections.replace(", absorbers=None", "")
     return hashlib.sha256(reference.tobytes() + sections.encode()).hexdigest()[:20]
 
 
@@ -269,20 +279,29 @@ def _lazy_basis(
     settings: Settings,
 ) -> Delayed:
     rows = max(len(x.values) for x in (irradiance, reference) if x is not None)
-    shared = share((irradiance, reference, spectroscopy, settings))
+    shared = share((irradiance, reference, spectroscopy, settings.fit, settings.calibration))
     groups = [slice(row, row + _ROWS_PER_TASK) for row in range(0, rows, _ROWS_PER_TASK)]
-    parts = [task("calibration", _basis_of, group, shared) for group in groups]
+    fits = None
+    if needs_calibration(settings.fit, settings.calibration, spectroscopy.slits is not None):
+        # A row that fails borrows from neighbours, which may lie in another group.
+        own = [task("calibration", _fits_of, group, shared) for group in groups]
+        fits = task("calibration", join_and_borrow, own)
+    parts = [task("calibration", _basis_of, group, shared, fits) for group in groups]
     return task("calibration", join_rows, parts)
 
 
-def _basis_of(
-    rows: slice, shared: tuple[Spectrum | None, Spectrum | None, Spectroscopy, Settings]
-) -> Basis:
-    irradiance, reference, spectroscopy, settings = shared
-    measured = (x and select_rows(x, rows) for x in (irradiance, reference))
-    return build_basis(
-        next(measured), next(measured), spectroscopy.rows(rows), settings.fit, settings.calibration
-    )
+def _fits_of(rows: slice, shared: _Inputs) -> SubwindowFit:
+    return fit_to_atlas(*_of_rows(rows, shared))
+
+
+def _basis_of(rows: slice, shared: _Inputs, fits: SubwindowFit | None) -> Basis:
+    return build_basis(*_of_rows(rows, shared), fits and fits[rows])
+
+
+def _of_rows(rows: slice, shared: _Inputs) -> _Inputs:
+    irradiance, reference, spectroscopy, fit, calibration = shared
+    sun, mean = (x and select_rows(x, rows) for x in (irradiance, reference))
+    return sun, mean, spectroscopy.rows(rows), fit, calibration
 
 
 def _finish(
@@ -292,11 +311,14 @@ def _finish(
     derived: tuple[Floats, Ints] | None,
     settings: FitSettings,
 ) -> tuple[FitModel, tuple[Floats, Floats], tuple[Floats, Ints] | None]:
-    """Derived terms take the same way as those of a file, so that saving them changes nothing."""
+    """The factorised model, the spectra that `DayModel` shows, and the derived terms.
+
+    Newly derived terms are regridded like those read from a file, so both give the same columns.
+    """
     terms = None if derived is None else derived[0]
     if terms is not None and reference is not None:
         stored = replace(reference, heterogeneity=terms)
-    inside = (basis.wavelength >= settings.window[0]) & (basis.wavelength <= settings.window[1])
+    inside = within(basis.wavelength, settings.window)
     if stored is not None and stored.heterogeneity is not None:
         window = inside & np.isfinite(basis.reference)
         terms = heterogeneity.regrid_terms(
@@ -327,6 +349,9 @@ def _check_rows(model: FitModel, with_terms: bool) -> None:
         raise ChochoError(f"no row can be fitted: {'; '.join(faults)}")
     for fault in faults:
         log.warning("%s, and get no columns", fault)
+    if borrowed := int(model.borrowed.sum()):
+        message = "%d of %d rows could not be calibrated, and borrow from their neighbours"
+        log.warning(message, borrowed, len(flags))
     fitted = np.isfinite(model.design.solver[flags == 0, :, 0])
     for term in HETEROGENEITY_TERMS if with_terms else ():
         if lacking := int((~fitted[:, model.terms.index(term)]).sum()):

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 #: The fit and the calibration reach this far, in nm, beyond their ranges.
 _MARGIN = 2.0
 #: Whole spectra are three times as wide as the fit's, so they are read in smaller portions.
-#: A block beyond the usual size follows a file's large chunks, which each portion inflates anew.
+#: An unusually large block means large chunks in the file. Every portion must decompress those
+#: again, so such a block is read in fewer, larger portions.
 _PORTION_PIXELS, _LARGE_PORTION_PIXELS = 15_000, 160_000
 
 

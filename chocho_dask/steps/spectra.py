@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chocho_dask.doas.absorbers import warn_of_short_spectra
+from chocho_dask.doas.calibration import Atmosphere, absorbers_to_fit, atmospheres
 from chocho_dask.doas.terms import Spectroscopy, required_spectra
+from chocho_dask.errors import ChochoError
 from chocho_dask.formats.granules.l1b import band_of
 from chocho_dask.formats.spectra.cross_section import read_cross_section, read_solar
 from chocho_dask.formats.spectra.published import MANIFEST, load_spectra, require_spectra
@@ -65,14 +67,35 @@ def load_spectroscopy(settings: Settings, *, embedded: bool) -> Spectroscopy:
     warn_of_short_spectra(fit, spectra)
 
     ends = (*fit.window, *calibration.range)
+    calibrating = {absorber.name for absorber in absorbers_to_fit(fit, calibration)}
+    for name, spectrum in spectra.items():
+        span = ends if name in calibrating else fit.window
+        spectra[name] = _cropped(spectrum, min(span) - _MARGIN, max(span) + _MARGIN)
     return Spectroscopy(
         solar and _cropped(solar, min(ends) - _SOLAR_MARGIN, max(ends) + _SOLAR_MARGIN),
-        {
-            k: _cropped(x, fit.window[0] - _MARGIN, fit.window[1] + _MARGIN)
-            for k, x in spectra.items()
-        },
+        spectra,
         read_slit(calibration.slit_file, band_of(fit.window)) if calibration.slit_file else None,
     )
+
+
+def load_atmospheres(settings: Settings, *, sun: bool) -> tuple[Atmosphere, ...]:
+    """The absorbers for a calibration that no fit follows. `sun` says that it is an irradiance's.
+
+    Unless the settings name absorbers, the solar atlas is all that must be there.
+    """
+    fit, calibration, folder = settings.fit, settings.calibration, settings.input.spectra
+    if sun and calibration.absorbers is None:
+        return (Atmosphere(),)
+    absorbers = absorbers_to_fit(fit, calibration)
+    spectra = {x.name: read_cross_section(x) for x in absorbers if x.file is not None}
+    for name in (x.name for x in absorbers if x.file is None and x.name in MANIFEST):
+        try:
+            spectra |= load_spectra(folder, [name])
+        except ChochoError as error:
+            if calibration.absorbers is not None:
+                raise
+            log.warning("the calibration goes without %s: %s", name, error)
+    return atmospheres(spectra, fit, calibration, sun=sun)
 
 
 def _cropped(spectrum: Spectrum, low: float, high: float) -> Spectrum:

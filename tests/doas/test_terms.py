@@ -122,10 +122,10 @@ def test_without_calibration_the_labels_stay_and_a_slit_table_needs_no_sun():
 
 
 @pytest.mark.filterwarnings("error")
-def test_bad_rows_are_flagged_and_rows_are_independent():
+def test_bad_rows_are_flagged_and_leave_the_others_alone():
     solar, earth = IRRADIANCE.values.copy(), REFERENCE.values.copy()
-    earth[0], solar[1] = np.nan, np.nan
-    solar[2, 150] = earth[2, 170] = np.nan
+    earth[0], earth[1] = np.nan, 1
+    solar[1] = solar[2, 150] = earth[2, 170] = np.nan
     fit = FIT.model_copy(update={"pukite": True})
     basis = build(replace(IRRADIANCE, values=solar), replace(REFERENCE, values=earth), fit=fit)
     assert basis.flags.tolist() == [Flag.REFERENCE_MISSING, Flag.CALIBRATION_FAILED, 0]
@@ -185,6 +185,54 @@ def test_a_cross_section_that_stops_inside_the_window_is_continued_as_in_qdoas(
         assert term[inward > -0.9] / expected == pytest.approx(1, abs=0.01)
     warn_of_short_spectra(fit, {"x": short})
     assert f"x.txt has no data {'below' if side > 0 else 'above'} 445.00 nm" in caplog.text
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("fault", ["missing", "noise", "no wavelengths"])
+def test_a_row_whose_irradiance_fails_borrows_from_its_neighbours(fault):
+    label, solar = IRRADIANCE.wavelength.copy(), IRRADIANCE.values.copy()
+    solar[1] = np.random.default_rng(0).uniform(1, 2, 360) if fault == "noise" else np.nan
+    label[1] = np.nan if fault == "no wavelengths" else label[1]
+    basis, whole = build(Spectrum(label, solar, "")), build()
+    assert basis.borrowed.tolist() == [False, True, False] and not basis.flags.any()
+    assert np.isnan(basis.calibration.shift[1]).all()
+    assert np.abs(basis.wavelength - TRUE)[1, window(basis, 1)].max() < 3e-4
+    ours, true = (x.cross_sections[1, 0, window(basis, 1)] for x in (basis, whole))
+    assert np.abs(ours - true).max() < 2e-3 * true.max()
+
+
+def test_no_row_borrows_when_all_fail():
+    basis = build(replace(IRRADIANCE, values=np.ones(LABEL.shape)))
+    assert basis.flags.tolist() == [Flag.CALIBRATION_FAILED] * 3
+
+
+@pytest.mark.parametrize("sun", ["atlas", "convolved"])
+@pytest.mark.parametrize("convolved", [False, True])
+def test_the_calibration_fits_an_absorber_in_any_form(sun, convolved):
+    """Bands as deep as ozone's in the ultraviolet, under a tabulated slit."""
+    ozone, offset, grid = 1e-20 * lines(4, 40, 0.5), np.linspace(-1.2, 1.2, 241), GRID[200:-200:4]
+    earth = Spectrum(LABEL, observe(SUN.values * np.exp(-1e19 * ozone), LABEL + 0.02), "")
+    spectra = Spectroscopy(
+        SUN if sun == "atlas" else Spectrum(grid, observe(SUN.values, grid), ""),
+        {
+            "O3": Spectrum(grid, observe(ozone, grid), "")
+            if convolved
+            else Spectrum(GRID, ozone, "")
+        },
+        SlitTable(np.array([[450.0]]), offset, slit(offset)[None, None], ""),
+    )
+    fit = FitSettings(absorbers=[Absorber(name="O3", file="x", convolved=convolved, i0_column=0)])
+    options = {"spectra": spectra, "fit": fit, "solar_convolved": sun == "convolved"}
+    found, without = (build(None, earth, **options, absorbers=x).calibration for x in (None, ()))
+    # Only the atlas with a fine cross-section gives the I0 effect.
+    exact = sun == "atlas" and not convolved
+    assert found.shift == pytest.approx(-0.02, abs=2e-4 if exact else 1.5e-3)
+    assert not np.abs(without.shift + 0.02).max() < 3e-3
+
+
+def test_the_calibrations_absorbers_must_be_the_fits():
+    with pytest.raises(SettingsError, match=r"calibration\.absorbers: BrO is none of"):
+        required_spectra(FIT, CalibrationSettings(absorbers=["BrO"]))
 
 
 def test_required_spectra():

@@ -30,7 +30,8 @@ def toy_basis(rows=3):
     terms = tuple(Term(f"term{index}", scale=10.0**-index) for index in range(TERMS))
     calibration = Calibration(*np.zeros((5, rows, 1)))
     true = label + 0.02
-    return Basis(terms, label, true, sun(true), absorbers(true), np.zeros(rows, int), calibration)
+    flags, borrowed = np.zeros(rows, int), np.zeros(rows, bool)
+    return Basis(terms, label, true, sun(true), absorbers(true), flags, calibration, borrowed)
 
 
 def toy_spectra(basis, scanlines, seed=0, noise=6e-4, shift=0.01, stretch=2e-4, offset=0.0):
