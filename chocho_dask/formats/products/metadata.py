@@ -11,6 +11,7 @@ PIXEL = ("scanline", "ground_pixel")
 SPECTRA = ("ground_pixel", "spectral_channel")
 INHOMOGENEITY = "scene_inhomogeneity_factor"
 NOISE_FREE_COLUMN = "glyoxal_noise_free_column"
+BACKGROUND_FACTOR = "background_air_mass_factor"
 TOTAL_ERROR = f"{layout.COLUMN}_total_error"
 #: The `comment` attribute of every product that is made from simulated spectra.
 SIMULATED = "Made from simulated spectra."
@@ -50,6 +51,12 @@ _OWN = {
     "ground_pixel_quality": _own(PIXEL, None, "quality flags of each pixel"),
     "measurement_quality": _own(("scanline",), None, "quality flags of each scanline"),
     NOISE_FREE_COLUMN: _own(PIXEL, "f4", "column that scales the systematic errors", "molec cm-2"),
+    "plume_height": _own(PIXEL, "f4", "height of the plume's middle above the ground", "km"),
+    "plume_thickness": _own(PIXEL, "f4", "thickness of the plume", "km"),
+    "aerosol_optical_depth": _own(PIXEL, "f4", "optical depth of the smoke at 448 nm", "1"),
+    "single_scattering_albedo": _own(PIXEL, "f4", "single scattering albedo of the smoke", "1"),
+    BACKGROUND_FACTOR: _own(PIXEL, "f4", "air mass factor without the plume", "1"),
+    f"{BACKGROUND_FACTOR}_trueness": _own(PIXEL, "f4", "systematic error of that factor", "1"),
     TOTAL_ERROR: _own(
         PIXEL, "f4", "random and systematic error of the column, added in quadrature", "mol m-2"
     ),
