@@ -46,11 +46,12 @@ def demo(
 def simulate(
     context: typer.Context,
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="Gets the folder `granules`, and truth.nc.")
+        Path, typer.Argument(metavar="DIR", help="Gets `granules`, `formaldehyde` and truth.nc.")
     ],
     day: Annotated[
         datetime, typer.Option(help="In UTC; by default 2021-08-15.", show_default=False, **DATE)
     ] = datetime(2021, 8, 15),
+    days: Annotated[int, typer.Option(metavar="N", help="How many days, from --day on.")] = 1,
     orbits: Annotated[int, typer.Option(metavar="N", help="Up to 14, the Pacific first.")] = 14,
     rows: Annotated[int, typer.Option(metavar="N", help="A real orbit has 450.")] = 24,
     scanlines: Annotated[int, typer.Option(metavar="N", help="A real orbit has 4172.")] = 300,
@@ -63,6 +64,14 @@ def simulate(
             "--hard",
             help="Add towns, fires, lakes, sand, stray light, a pattern on the detector and "
             "weather that changes from pixel to pixel. Without --scanlines, take all 4172.",
+        ),
+    ] = False,
+    realistic: Annotated[
+        bool,
+        typer.Option(
+            "--realistic",
+            help="As --hard, but with spectra from radiative transfer, and with hills, coloured "
+            "ground, lofted smoke and thin clouds.",
         ),
     ] = False,
     narrow: Annotated[
@@ -81,11 +90,13 @@ def simulate(
     from chocho_dask.simulate import Scene, simulate_day
     from chocho_dask.simulate.scene import FULL_SCANLINES
 
+    hard = hard or realistic
     source = context.get_parameter_source("scanlines")
     if hard and source is not None and source.name == "DEFAULT":
         scanlines = FULL_SCANLINES
     scene = (Scene.hard if hard else Scene)(
         day=day.date(),
+        days=days,
         seed=seed,
         orbits=orbits,
         rows=rows,
@@ -96,6 +107,8 @@ def simulate(
         gaps=noise,
         stripes=noise and not hard,
         narrow=narrow,
+        realistic=realistic,
+        other_gases=True,
     )
     folder = check_folder(folder)
     simulate_day(folder, scene, None if spectra is None else load_spectra(spectra, MANIFEST))

@@ -1,4 +1,4 @@
-"""Simulating a day, a block of scanlines at a time, with its truth in truth.nc."""
+"""Simulating days, a block of scanlines at a time, with their truth in truth.nc."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import LIBRARY_LOCK, atomic
-from chocho_dask.simulate import detail, granules
+from chocho_dask.simulate import detail, granules, other_gases
 from chocho_dask.simulate.forward import ABSORBERS, Detector, ForwardModel
 from chocho_dask.simulate.granules import Granule
 from chocho_dask.simulate.layout import FLOAT_FILL
@@ -32,7 +32,10 @@ def simulate_day(
 ) -> None:
     """Write radiance, irradiance and NO2 files into `folder`/granules, and `folder`/truth.nc.
 
+    With `scene.other_gases`, formaldehyde files go into `folder`/formaldehyde.
+
     `spectra` has the solar atlas and the absorbers by role. Without it, the embedded ones are used.
+    The role "ground" may give a reflectance for all of a realistic scene's coloured ground.
     """
     origin = "embedded" if spectra is None else "laboratory"
     attributes = {"simulated_by": "chocho-dask", "simulated_spectra": origin}
@@ -47,16 +50,17 @@ def simulate_day(
         atomic(folder / FILE_NAME) as partial,
         netCDF4.Dataset(partial.absolute(), "w") as truth_file,
     ):
-        model = ForwardModel(spectra, Detector(scene))
+        model = ForwardModel(spectra, Detector(scene), realistic=scene.realistic)
         truth_file.setncatts(attributes)
         start_truth(truth_file, model.detector, scene.scanlines)
-        sun = Granule(granules.IRRADIANCE, Orbit(scene, _SOLAR_ORBIT), range(1))
-        with granules.create(folder / "granules", sun, attributes, _constants(model)) as writer:
-            writer.append(measure_irradiance(scene, model.irradiance) | {"scanline": np.arange(1)})
-        for place in scene.places:
-            orbit = Orbit(scene, place)
-            group = start_orbit(truth_file, orbit)
-            _simulate_orbit(folder / "granules", orbit, model, attributes, group)
+        for day in scene.single_days:
+            sun = Granule(granules.IRRADIANCE, Orbit(day, _SOLAR_ORBIT), range(1))
+            with granules.create(folder / "granules", sun, attributes, _constants(model)) as writer:
+                writer.append(
+                    measure_irradiance(day, model.irradiance) | {"scanline": np.arange(1)}
+                )
+            for orbit in (Orbit(day, place) for place in day.places):
+                _simulate_orbit(folder, orbit, model, attributes, start_orbit(truth_file, orbit))
 
 
 def _simulate_orbit(
@@ -68,28 +72,38 @@ def _simulate_orbit(
 ) -> None:
     """Write all of an orbit's granules at once, so that overlapping ones get the same data."""
     scene = orbit.scene
+    folders = dict.fromkeys((granules.RADIANCE, granules.NO2), folder / "granules")
+    if scene.other_gases:
+        folders[granules.HCHO] = folder / "formaldehyde"
     with ExitStack() as stack:
         writers = [
             stack.enter_context(
-                granules.create(
-                    folder, Granule(product, orbit, part), attributes, _constants(model)
-                )
+                granules.create(into, Granule(product, orbit, part), attributes, _constants(model))
             )
             for part in granules.cut(orbit)
-            for product in (granules.RADIANCE, granules.NO2)
+            for product, into in folders.items()
         ]
         block = _BLOCK_PIXELS // scene.rows
         for first in range(0, scene.scanlines, block):
-            state = true_state(orbit, np.arange(first, min(first + block, scene.scanlines)))
+            scanlines = np.arange(first, min(first + block, scene.scanlines))
+            state = true_state(orbit, scanlines, model.ground)
             write_truth(group, state)
-            radiance = model.radiance(state)
-            if scene.detail:
-                detail.add_foreign_light(radiance, state, model.detector.nominal_wavelength)
-                state |= detail.as_stated(orbit, state)
-            fields = state | measure_radiance(orbit, state, radiance)
-            fields |= _no2_product(fields)
+            fields = _measured(orbit, model, state)
             for writer in writers:
                 writer.append(fields)
+
+
+def _measured(orbit: Orbit, model: ForwardModel, state: Fields) -> Fields:
+    """The variables of all files, at the state's scanlines."""
+    scene, radiance = orbit.scene, model.radiance(state)
+    if scene.detail:
+        if not scene.realistic:
+            detail.add_sand(radiance, state, model.detector.nominal_wavelength)
+        detail.add_stray_light(radiance)
+        state = state | detail.as_stated(orbit, state)
+    fields = state | measure_radiance(orbit, state, radiance) | _no2_product(state)
+    fields["geolocation_flags"] = fields["ground_pixel_quality"]
+    return fields | (other_gases.columns(orbit, state) if scene.other_gases else {})
 
 
 def _constants(model: ForwardModel) -> Fields:
@@ -114,7 +128,7 @@ def _no2_product(fields: Fields) -> Fields:
         "cloud_radiance_fraction_nitrogendioxide_window": fields["cloud_radiance_fraction"],
         "cloud_fraction_crb": 0.05 + 0.9 * fraction,
         "cloud_pressure_crb": fields["cloud_pressure"],
-        "aerosol_index_354_388": fields["glyoxal_vertical_column"] / 1e15 - 0.8,
+        "aerosol_index_354_388": fields["aerosol_index"],
     }
     return {
         **{name: np.where(fields["no_cloud_data"], FLOAT_FILL, v) for name, v in retrieved.items()},
@@ -122,5 +136,4 @@ def _no2_product(fields: Fields) -> Fields:
         "surface_albedo": np.where(land, np.maximum(albedo, 0.25), 0.6 * albedo),  # At 758 nm.
         "surface_altitude_precision": 0.05 * fields["surface_altitude"],
         "surface_classification": np.where(land, 60, 61),  # Grassland and deep ocean.
-        "geolocation_flags": fields["ground_pixel_quality"],
     }

@@ -17,6 +17,7 @@ from chocho_dask.simulate.scene import Fields
 #: standard deviation}. A sigma of 0 is noise that is independent from pixel to pixel.
 _FIELDS: dict[str, dict[float, float]] = {
     "cloud": {0: 0.4, 1.5: 0.45, 8: 0.45},
+    "thin_cloud": {1.5: 0.2, 12: 0.7},
     "water_vapour": {0: 0.05, 4: 0.08, 30: 0.2},
     "o4": {0: 0.03, 4: 0.03},
     "raman_share": {0: 0.02, 4: 0.02},
@@ -54,11 +55,16 @@ def _draw(orbit: Orbit) -> Fields:
     scene = orbit.scene
     shape = scene.scanlines, scene.rows
     fields: Fields = {}
+    unused = ("lake", "sand", "o4", "raman_share") if scene.realistic else ("thin_cloud",)
     for name, widths in _FIELDS.items():
+        if name in unused:
+            continue
         random = scene.random(f"detail of {name}", orbit.number)
         parts = (gaussian_filter(random.standard_normal(shape, np.float32), x) for x in widths)
         scaled = [x * (y / x.std()) for x, y in zip(parts, widths.values(), strict=True)]
         fields[name] = np.sum(scaled, axis=0)
+    if scene.realistic:
+        return fields
     place = orbit.geometry(np.arange(scene.scanlines))
     land = world.is_land(place["latitude"], place["longitude"])
     return fields | {name: _sources(orbit, name, land) for name in _SOURCES}
@@ -105,9 +111,7 @@ def ground(orbit: Orbit, state: Fields) -> Fields:
 def air(orbit: Orbit, state: Fields) -> Fields:
     """The slant columns, varied from pixel to pixel by weather, smoke and water on the ground."""
     names = ("water_vapour", "o4", "raman_share", "liquid_water", "ozone", "stratospheric_no2")
-    # A pixel on the coast is partly water, whatever its centre is.
-    sea = 1 - world.is_land(state["latitude_bounds"], state["longitude_bounds"]).mean(axis=-1)
-    water = np.maximum(sea, state["lake"]) * np.isin(state["snow_ice_flag"], (0, 255))
+    water = water_share(state, state["lake"])
     smooth = state | {"liquid_water": world.WATER_PATH * state["ground_share"] * water}
     varied = {name: smooth[name] * np.exp(variation(orbit, state, name)) for name in names}
     for name in ("o4", "raman_share"):
@@ -115,26 +119,35 @@ def air(orbit: Orbit, state: Fields) -> Fields:
     return varied | {"no2_slant_column": varied["stratospheric_no2"] + state["tropospheric_no2"]}
 
 
+def water_share(state: Fields, lake: Array) -> Floats:
+    """The share of open water. A pixel on the coast has some, whatever its centre is."""
+    sea = 1 - world.is_land(state["latitude_bounds"], state["longitude_bounds"]).mean(axis=-1)
+    return np.asarray(np.maximum(sea, lake) * np.isin(state["snow_ice_flag"], (0, 255)))
+
+
 def as_stated(orbit: Orbit, state: Fields) -> Fields:
     """Clouds and albedo as the NO2 file gives them, with that product's errors."""
     fraction, pressure = (
         variation(orbit, state, f"cloud_{name}_error") for name in ("fraction", "pressure")
     )
+    cover = state["effective_cloud_fraction" if orbit.scene.realistic else "cloud_fraction"]
     return {
         "surface_albedo": state["stated_albedo"],
-        "cloud_fraction": (state["cloud_fraction"] + fraction).clip(0, 1),
+        "cloud_fraction": (cover + fraction).clip(0, 1),
         "cloud_pressure": np.minimum(
             state["cloud_pressure"] * (1 + pressure), state["surface_pressure"]
         ),
     }
 
 
-def add_foreign_light(radiance: Floats, state: Fields, wavelength: Floats) -> None:
-    """Give [scanline, row, channel] spectra the colour of sand, and stray light."""
-    # Two broad bands, about where iron oxides have theirs.
-    bands = sum(np.exp(-0.5 * ((wavelength - at) / 12) ** 2) for at in (430, 485))
+def add_sand(radiance: Floats, state: Fields, wavelength: Floats) -> None:
+    """Give spectra [scanline, row, channel] the colour of sand."""
+    bands = sum(np.exp(-0.5 * ((wavelength - at) / sigma) ** 2) for at, sigma in world.SAND_BANDS)
     sand = (state["sand"] * state["ground_share"]).astype(np.float32)
     radiance *= 1 - sand[..., None] * np.float32(0.015) * bands
+
+
+def add_stray_light(radiance: Floats) -> None:
     mean = radiance.mean(axis=1, keepdims=True)
     radiance += _VEIL * mean.mean(axis=2, keepdims=True) + _GHOST * np.roll(
         mean, _GHOST_CHANNELS, axis=2

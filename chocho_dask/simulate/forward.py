@@ -8,6 +8,8 @@ at w + shift, where * before the bracket is the convolution, and depth is the su
 cross-section times slant column. Convolving each pixel would take milliseconds. Instead, the
 logarithm is expanded once per row as a Taylor series in the seven slant columns, raman_share, shift
 and heterogeneity. The coefficients of the series are exact convolutions.
+
+The realistic scene adds a residual to the depth, for which the first order is enough.
 """
 
 import math
@@ -20,6 +22,8 @@ from scipy.sparse import csr_array
 
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.errors import InputError
+from chocho_dask.simulate.atmosphere import ground_absorbers
+from chocho_dask.simulate.light import at_wavelengths, residual_shapes
 from chocho_dask.simulate.scene import CHANNELS, Fields, Scene
 from chocho_dask.spectroscopy.ring import raman_spectrum
 from chocho_dask.spectroscopy.spectrum import Spectrum
@@ -117,16 +121,28 @@ _TERMS = _terms()
 class ForwardModel:
     """Noise-free spectra in the units of the L1b files."""
 
-    def __init__(self, spectra: dict[str, Spectrum], detector: Detector) -> None:
+    def __init__(
+        self, spectra: dict[str, Spectrum], detector: Detector, *, realistic: bool = False
+    ) -> None:
         self.detector = detector
         self.solar = _sunlight(spectra["solar"])
         self.raman = _sunlight(raman_spectrum(spectra["solar"]))
         self.cross_sections = {role: _on_grid(spectra[role]) for role in ABSORBERS}
 
+        #: What `true_state` needs of the spectra of a realistic scene's ground.
+        self.ground: Floats | None = None
+        shapes: Floats = np.empty((0, len(GRID)))
+        if realistic:
+            own = _reflectance(spectra["ground"]) if "ground" in spectra else None
+            ground = ground_absorbers(GRID, self.cross_sections["Liquid Water"], own)
+            self.ground = at_wavelengths(GRID, ground)
+            shapes = residual_shapes(GRID, self.cross_sections, ground)
+        residual_light = (shapes * self._light(())).T.copy()
+
         rows = len(detector.nominal_wavelength)
         self.irradiance = np.empty((rows, CHANNELS))
         self._typical = np.empty((rows, CHANNELS), np.float32)
-        self._series = np.empty((rows, len(_TERMS), CHANNELS), np.float32)
+        self._series = np.empty((rows, len(_TERMS) + len(shapes), CHANNELS), np.float32)
         even_terms = [term for term in _TERMS if "heterogeneity" not in term]
         linear = [term for term in _TERMS if term.count("heterogeneity") == 1]
         even_light, uneven_light = (
@@ -143,7 +159,8 @@ class ForwardModel:
             # The constant term is kept in `_typical`. Its place holds ln(wavelength / 450 nm),
             # whose coefficient is the exponent of the scene's smooth reflectance.
             self._series[row, 0] = np.log(detector.radiance_wavelength[row] / 450)
-            self._series[row, 1:] = _logarithm(convolved)
+            self._series[row, 1 : len(_TERMS)] = _logarithm(convolved)
+            self._series[row, len(_TERMS) :] = (even @ residual_light).T / convolved[()]
 
     def radiance(self, state: Fields) -> Floats:
         """Float32 spectra [scanline, row, channel]."""
@@ -156,6 +173,8 @@ class ForwardModel:
             products[term] = products[term[:-1]] * values[term[-1]]
         products[()] = state["colour"]
         by_row = np.array(list(products.values()), np.float32).transpose(2, 1, 0).copy()
+        if self.ground is not None:
+            by_row = np.concatenate([by_row, state["residual"].swapaxes(0, 1)], 2, dtype=np.float32)
 
         radiance = np.empty((*state["shift"].shape, CHANNELS), np.float32)
         np.matmul(by_row, self._series, out=radiance.transpose(1, 0, 2))
@@ -206,6 +225,14 @@ def _sunlight(spectrum: Spectrum) -> Floats:
             spectrum.source, "the simulator needs a positive solar spectrum from 388 to 512 nm"
         )
     return light
+
+
+def _reflectance(spectrum: Spectrum) -> Floats:
+    """On GRID, and constant beyond the ends of its data."""
+    values = np.interp(GRID, spectrum.wavelength, spectrum.values)
+    if not ((values > 0).all() and spectrum.wavelength[0] < 448 < spectrum.wavelength[-1]):
+        raise InputError(spectrum.source, "the ground needs a positive reflectance around 448 nm")
+    return np.asarray(values)
 
 
 def _on_grid(spectrum: Spectrum) -> Floats:

@@ -1,4 +1,4 @@
-"""Writing the three kinds of granule: their names, headers, times and compressed chunks.
+"""Writing the four kinds of granule: their names, headers, times and compressed chunks.
 
 netCDF4 lays out each file, so that it is true netCDF, and h5py then fills in the chunks.
 """
@@ -24,12 +24,13 @@ from chocho_dask.simulate.measurement import SMALL_PIXEL_COUNTS
 from chocho_dask.simulate.orbit import PERIOD_S, Orbit
 from chocho_dask.simulate.scene import CHANNELS, Fields
 
-RADIANCE, IRRADIANCE, NO2 = "L1B_RA_BD4", "L1B_IR_UVN", "L2__NO2___"
+RADIANCE, IRRADIANCE, NO2, HCHO = "L1B_RA_BD4", "L1B_IR_UVN", "L2__NO2___", "L2__HCHO__"
 
 _ROOTS = {
     RADIANCE: "BAND4_RADIANCE/STANDARD_MODE",
     IRRADIANCE: "BAND4_IRRADIANCE/STANDARD_MODE",
     NO2: "PRODUCT",
+    HCHO: "PRODUCT",
 }
 _EPOCH = datetime(2010, 1, 1, tzinfo=UTC)
 _STAMP = "%Y-%m-%dT%H:%M:%SZ"
@@ -53,6 +54,10 @@ class Granule:
         return self.orbit.moment(self.scanlines[-1])
 
     @property
+    def is_l2(self) -> bool:
+        return self.product in (NO2, HCHO)
+
+    @property
     def near_real_time(self) -> bool:
         return self.orbit.scene.granules_per_orbit > 1 and self.product != IRRADIANCE
 
@@ -60,12 +65,12 @@ class Granule:
     def name(self) -> str:
         """Offline names span the whole orbit. Near-real-time L2 names leave out the overlap."""
         if self.near_real_time:
-            margin = timedelta(milliseconds=_OVERLAP_MS / 2 * (self.product == NO2))
+            margin = timedelta(milliseconds=_OVERLAP_MS / 2 * self.is_l2)
             start, end = self.start + margin, self.end - margin
         else:
             start = self.orbit.moment(0) - timedelta(seconds=1290)
             end = start + timedelta(seconds=PERIOD_S)
-        version = "020400" if self.product == NO2 else "020100"
+        version = "020400" if self.is_l2 else "020100"
         times = [f"{at:%Y%m%dT%H%M%S}" for at in (start, end, end + timedelta(hours=3))]
         number = f"{self.orbit.number:05d}"
         return "_".join(["S5P_TEST", self.product, *times[:2], number, "03", version, times[2]])
@@ -108,7 +113,8 @@ def create(
     variables = {
         RADIANCE: layout.RADIANCE + layout.SMALL_PIXELS[scene.small_pixels],
         IRRADIANCE: layout.IRRADIANCE,
-        NO2: layout.NO2,
+        NO2: layout.NO2 + (layout.NO2_COLUMN if scene.other_gases else []),
+        HCHO: layout.FORMALDEHYDE,
     }[granule.product]
     with atomic(folder / f"{granule.name}.nc") as partial:
         with netCDF4.Dataset(partial.absolute(), "w") as dataset:
@@ -139,19 +145,19 @@ def _describe(dataset: netCDF4.Dataset, granule: Granule) -> None:
         "time_coverage_start": granule.start.strftime(_STAMP),
         "time_coverage_end": granule.end.strftime(_STAMP),
     }
-    if granule.product == NO2:
+    if granule.is_l2:
         attributes |= {
             "processor_version": "2.4.0",
             "id": granule.name,
             "time_coverage_resolution": f"PT{granule.orbit.step_ms / 1000:.3f}S",
-            "geolocation_grid_from_band": np.int32(4),
+            "geolocation_grid_from_band": np.int32(4 if granule.product == NO2 else 3),
             "platform": "S5P",
             "sensor": "TROPOMI",
         }
         description = dataset.createGroup("METADATA/GRANULE_DESCRIPTION")
         description.InstrumentName = "TROPOMI"
         description.MissionShortName = "S5P"
-        description.ProductShortName = NO2
+        description.ProductShortName = granule.product
         description.ProcessingMode = "Near-realtime" if granule.near_real_time else "Offline"
         description.CollectionIdentifier = "03"
     dataset.setncatts(attributes)
@@ -163,6 +169,7 @@ def _coordinates(root: netCDF4.Group, granule: Granule) -> None:
         RADIANCE: {"ground_pixel": scene.rows, "spectral_channel": CHANNELS},
         IRRADIANCE: {"pixel": scene.rows, "spectral_channel": CHANNELS},
         NO2: {"ground_pixel": scene.rows, "corner": 4, "layer": 34},
+        HCHO: {"ground_pixel": scene.rows, "corner": 4, "layer": 34},
     }[granule.product]
     bare = {"ncorner": 4} if granule.product == RADIANCE else {}
     if granule.product == RADIANCE and scene.small_pixels == "padded":
@@ -170,7 +177,7 @@ def _coordinates(root: netCDF4.Group, granule: Granule) -> None:
     for name, size in ({"time": 1} | counted | bare).items():
         root.createDimension(name, size)
 
-    group = root if granule.product == NO2 else root.createGroup("OBSERVATIONS")
+    group = root if granule.is_l2 else root.createGroup("OBSERVATIONS")
     for name, size in counted.items():
         index = group.createVariable(name, "i4", (name,))
         index.units = "1"

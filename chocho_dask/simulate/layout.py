@@ -98,8 +98,9 @@ IRRADIANCE = [
     Variables("INSTRUMENT", "calibrated_wavelength nominal_wavelength", "f4", _SUN[1:], "1e-09 m"),
 ]
 _RESULTS, _INPUT = "SUPPORT_DATA/DETAILED_RESULTS", "SUPPORT_DATA/INPUT_DATA"
+_L2_GEOLOCATION = _geolocation("", "SUPPORT_DATA/GEOLOCATIONS", "corner")
 NO2 = [
-    *_geolocation("", "SUPPORT_DATA/GEOLOCATIONS", "corner"),
+    *_L2_GEOLOCATION,
     Variables("SUPPORT_DATA/GEOLOCATIONS", "geolocation_flags", "u1", _PIXEL),
     Variables(_RESULTS, "cloud_fraction_crb_nitrogendioxide_window", "f4", _PIXEL),
     Variables(_RESULTS, "cloud_radiance_fraction_nitrogendioxide_window", "f4", _PIXEL),
@@ -108,6 +109,15 @@ NO2 = [
     Variables(_INPUT, "surface_altitude surface_altitude_precision", "f4", _PIXEL, "m"),
     Variables(_INPUT, "surface_albedo surface_albedo_nitrogendioxide_window", "f4", _PIXEL),
     Variables(_INPUT, "snow_ice_flag surface_classification", "u1", _PIXEL),
+]
+_QA = Variables("", "qa_value", "u1", _PIXEL)
+_NO2, _HCHO = "nitrogendioxide_tropospheric_column", "formaldehyde_tropospheric_vertical_column"
+NO2_COLUMN = [_QA, Variables("", f"{_NO2} {_NO2}_precision", "f4", _PIXEL, "mol m-2")]
+FORMALDEHYDE = [
+    *_L2_GEOLOCATION,
+    _QA,
+    Variables("", f"{_HCHO} {_HCHO}_precision", "f4", _PIXEL, "mol m-2"),
+    Variables(_RESULTS, f"{_HCHO}_trueness", "f4", _PIXEL, "mol m-2"),
 ]
 
 
@@ -127,6 +137,8 @@ def define(root: netCDF4.Group, layout: list[Variables], scene: Scene) -> None:
                 options["fill_value"] = fill
             variable = parent.createVariable(name, datatype, ("time", *dimensions), **options)
             variable.units = units
+            if name == "qa_value":
+                variable.scale_factor, variable.add_offset = np.float32(0.01), np.float32(0)
             if name in _FLAGS:
                 variable.flag_values = variable.flag_masks = np.array(
                     [0, *_FLAGS[name].values()], kind

@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -28,6 +28,8 @@ class Scene:
     """By default a small, smooth day. Switching one effect off does not change the others."""
 
     day: date = date(2021, 8, 15)
+    #: How many days to simulate, from `day` on. Each has the same ground tracks.
+    days: int = 1
     seed: int = 0
     #: How many of the day's 14 orbits, or their places in the day, from 0 to 13.
     orbits: int | tuple[int, ...] = 14
@@ -48,6 +50,15 @@ class Scene:
     pattern: bool = False
     #: Towns, fires, lakes, sand, stray light, and weather that changes from pixel to pixel.
     detail: bool = False
+    #: Spectra from radiative transfer, with smoke, thin clouds, and features fixed to the ground
+    #: in place of those of `detail`. It needs `detail` for its weather and stray light.
+    realistic: bool = False
+    #: The realistic scene's lakes, hills, coloured ground and sand.
+    ground_features: bool = True
+    #: The longitude and latitude of a wide plume of smoke and glyoxal in the realistic scene.
+    pacific_plume: tuple[float, float] | None = None
+    #: Formaldehyde L2 files, and the tropospheric column in the NO2 files.
+    other_gases: bool = False
 
     small_pixels: SmallPixels = "variable"
     #: Scanlines, rows and channels in a chunk of the spectra, each cut to the granule's size.
@@ -65,11 +76,16 @@ class Scene:
             raise SettingsError(f"orbits must be distinct numbers from 0 to 13, not {self.orbits}")
         if not 2018 <= self.day.year <= 2035:  # Orbit numbers are positive and have five digits.
             raise SettingsError(f"day must be in the years 2018 to 2035, not {self.day}")
+        _require("days", self.days, 1, min(366, (date(2036, 1, 1) - self.day).days))
         _require("seed", self.seed, 0, 2**63 - 1)
         _require("rows", self.rows, 1, FULL_ROWS)
         _require("scanlines", self.scanlines, 4, FULL_SCANLINES)
         _require("deflate_level", self.deflate_level, 0, 9)
         _require("granules_per_orbit", self.granules_per_orbit, 1, min(24, self.scanlines // 4))
+        if self.realistic and not self.detail:
+            raise SettingsError("a realistic scene needs detail; use Scene.hard(realistic=True)")
+        if not self.realistic and (self.pacific_plume or not self.ground_features):
+            raise SettingsError("only a realistic scene has pacific_plume and ground_features")
         if len(self.chunks) != 3 or min(self.chunks) < 1:
             raise SettingsError(f"chunks must be three positive sizes, not {self.chunks}")
         if self.small_pixels not in get_args(SmallPixels):
@@ -87,6 +103,10 @@ class Scene:
     def places(self) -> list[int]:
         """The places in the day of the orbits to simulate, in time order."""
         return sorted(_PRIORITY[: self.orbits] if isinstance(self.orbits, int) else self.orbits)
+
+    @property
+    def single_days(self) -> list[Self]:
+        return [replace(self, day=self.day + timedelta(n), days=1) for n in range(self.days)]
 
     def random(self, purpose: str, *where: int) -> np.random.Generator:
         """A stream of random numbers that depends only on the seed and these arguments."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chocho_dask.arrays import Floats, Ints
-from chocho_dask.simulate import detail, world
+from chocho_dask.simulate import atmosphere, detail, landscape, light, other_gases, world
 from chocho_dask.simulate.orbit import Orbit
 from chocho_dask.simulate.scene import CHANNELS, Fields, Scene
 
@@ -14,17 +14,27 @@ _FAULT_SHARE = 0.02
 _FIT_CHANNELS = (192, 300)
 
 
-def true_state(orbit: Orbit, scanlines: Ints) -> Fields:
-    """All that is needed to compute the spectra of these consecutive scanlines."""
+def true_state(orbit: Orbit, scanlines: Ints, ground: Floats | None = None) -> Fields:
+    """All that is needed to compute the spectra of these consecutive scanlines.
+
+    A realistic scene needs the forward model's `ground`.
+    """
     state = orbit.geometry(scanlines)
     state["scanline"] = scanlines
     state |= world.surface(state["latitude"], state["longitude"])
-    if orbit.scene.detail:
-        state |= detail.ground(orbit, state)
     state |= _clouds(orbit, state)
-    state |= _light(state)
-    if orbit.scene.detail:
+    if orbit.scene.realistic:
+        assert ground is not None
+        state |= landscape.ground(orbit.scene, state)
+        state |= atmosphere.contents(orbit, state)
+        state |= _transferred_light(orbit, state, ground)
+    elif orbit.scene.detail:
+        state |= detail.ground(orbit, state)
+        state |= _sketched_light(state)
         state |= detail.air(orbit, state)
+    else:
+        state |= _sketched_light(state)
+    state["formaldehyde_vertical_column"] = other_gases.formaldehyde(state)
     state |= _instrument_effects(orbit, state)
     state |= _faults(orbit, state)
     return state
@@ -54,14 +64,38 @@ def _weather(scene: Scene, state: Fields) -> Floats:
     return np.asarray(sum(np.sin(m * north + n * east + float(at)) for (m, n), at in waves) / 2)
 
 
-def _light(state: Fields) -> Fields:
+def _sunshine(state: Fields) -> tuple[Floats, Floats]:
+    """The cosine of the solar zenith angle up to 85 degrees, and how much dimmer it is beyond."""
+    zenith = state["solar_zenith_angle"]
+    twilight = np.exp(-np.maximum(zenith - 85, 0).clip(max=15) / 3)
+    return np.cos(np.radians(np.minimum(zenith, 85))), twilight
+
+
+def _transferred_light(orbit: Orbit, state: Fields, ground: Floats) -> Fields:
+    """Brightness, slant columns and the rest of the spectra, from radiative transfer."""
+    air, shape = atmosphere.atmosphere(orbit, state), state["latitude"].shape
+    found = light.light(air, ground)
+    found |= light.effective_cloud(air, found["reflectance"], state["stated_albedo"].ravel())
+    found = {name: values.reshape(*shape, *values.shape[1:]) for name, values in found.items()}
+    sun, twilight = _sunshine(state)
+    return found | {
+        "brightness": found["reflectance"] * sun * twilight / np.pi,
+        "no2_slant_column": found["stratospheric_no2"] + found["tropospheric_no2"],
+        # A sketch: the index grows with the smoke's optical depth and with its height.
+        "aerosol_index": 1.5 * state["low_smoke"] + 3 * state["high_smoke"] - 0.5,
+        # The residual holds both of these.
+        "colour": np.zeros(shape),
+        "liquid_water": np.zeros(shape),
+    }
+
+
+def _sketched_light(state: Fields) -> Fields:
     """Brightness and slant columns, from three sources of light: ground, air and cloud.
 
     Light reflected by the ground crosses the whole column of an absorber. Light scattered by air
     or cloud is taken to cross a fixed share of it.
     """
-    zenith = state["solar_zenith_angle"]
-    sun = np.cos(np.radians(np.minimum(zenith, 85)))
+    sun, twilight = _sunshine(state)
     geometric = 1 / sun + 1 / np.cos(np.radians(state["viewing_zenith_angle"]))
     pressure, fraction = state["surface_pressure"] / 101325, state["cloud_fraction"]
     transmission = np.exp(-0.11 * pressure * geometric)
@@ -79,10 +113,10 @@ def _light(state: Fields) -> Fields:
     tropics = np.cos(np.radians(state["latitude"])) ** 2
     stratospheric = (4e15 - 1.8e15 * tropics) * geometric
     tropospheric = state["no2_vertical_column"] * low_path
-    twilight = np.exp(-np.maximum(zenith - 85, 0).clip(max=15) / 3)
     o4_share = (ground + 0.6 * air) * pressure**2 + cloud * cloud_top**2
     return {
         "brightness": reflectance * sun * twilight / np.pi,
+        "aerosol_index": state["glyoxal_vertical_column"] / 1e15 - 0.8,
         "colour": -3.5 * air,
         "cloud_radiance_fraction": cloud,
         "ground_share": ground,

@@ -21,7 +21,7 @@ _PER_PIXEL = {
     "longitude": ("f4", "degrees east"),
     "solar_zenith_angle": ("f4", "degrees"),
     "cloud_fraction": ("f4", "share of the pixel's area"),
-    "brightness": ("f4", "radiance over irradiance at 450 nm without absorption, sr-1"),
+    "brightness": ("f4", "radiance over irradiance near 450 nm without absorption, sr-1"),
     "glyoxal_vertical_column": ("f4", "molec cm-2"),
     "glyoxal_slant_column": ("f4", "molec cm-2; absolute, and without the stripe"),
     "stripe": ("f4", "false glyoxal slant column of this row and orbit, molec cm-2"),
@@ -37,13 +37,31 @@ _PER_PIXEL = {
     "no_cloud_data": ("u1", "the NO2 file has fill values for the cloud"),
     "land": ("u1", "the pixel's centre is on land"),
 }
-#: Only a scene with `detail` has these.
+#: Only the hard scene has these.
 _DETAIL = {
     "town": ("f4", "the towns' part of the glyoxal vertical column, molec cm-2"),
     "fire": ("f4", "the part of fires that are a few pixels wide, molec cm-2"),
     "small_fire": ("f4", "the part of fires that are one pixel wide, molec cm-2"),
     "sand": ("f4", "share of the ground that is sand"),
     "lake": ("u1", "a lake, which the NO2 file gives as land"),
+}
+#: Only the realistic scene has these. Its cloud_fraction is that of the low cloud.
+_REALISTIC = {
+    "town": _DETAIL["town"],
+    "fire": ("f4", "the plumes' part of the glyoxal vertical column, molec cm-2"),
+    "high_plume": ("f4", "the part of `fire` at 6 to 8 km, and not at 2 to 4 km, molec cm-2"),
+    "smoke": ("f4", "optical depth at 448 nm"),
+    "thin_cloud": ("f4", "share of the pixel's area under a cloud of optical depth 1 at 4 to 6 km"),
+    "lake_width": ("i2", "km across the lake that the pixel's centre lies in, or 0"),
+    "hill_width": ("i2", "km across the hill, 1 km high, that the pixel's centre lies on, or 0"),
+    "colour_width": ("i2", "km across the coloured ground that the pixel's centre lies on, or 0"),
+    "colour_band": ("i2", "which absorption band the coloured ground has, or -1"),
+    "sand": _DETAIL["sand"],
+    "surface_albedo": ("f4", "at 448 nm"),
+}
+_OTHER_GASES = {
+    "formaldehyde_vertical_column": ("f4", "molec cm-2"),
+    "no2_vertical_column": ("f4", "tropospheric, molec cm-2"),
 }
 _PER_ROW = {
     "slit_fwhm": "nm",
@@ -67,7 +85,10 @@ def start_truth(dataset: netCDF4.Dataset, detector: Detector, scanlines: int) ->
 def start_orbit(dataset: netCDF4.Dataset, orbit: Orbit) -> netCDF4.Group:
     """Create an orbit's group, with its times and with empty variables for its pixels."""
     group = dataset.createGroup(f"orbit_{orbit.number}")
-    for name, (kind, comment) in (_PER_PIXEL | (_DETAIL if orbit.scene.detail else {})).items():
+    more = _REALISTIC if orbit.scene.realistic else _DETAIL if orbit.scene.detail else {}
+    if orbit.scene.other_gases:
+        more = more | _OTHER_GASES
+    for name, (kind, comment) in (_PER_PIXEL | more).items():
         variable = group.createVariable(name, kind, ("scanline", "ground_pixel"), fill_value=False)
         variable.comment = comment
     delta = group.createVariable("delta_time", "i4", ("scanline",))

@@ -9,6 +9,8 @@ from chocho_dask.arrays import Array, Floats, Mask
 BACKGROUND_COLUMN = 1e14
 #: The path of light from the ground through open water, in m.
 WATER_PATH = 8.0
+#: Sand's two broad bands, about where iron oxides have theirs: centre and sigma in nm.
+SAND_BANDS = ((430, 12), (485, 12))
 
 #: Rough coasts, as longitude,latitude.
 _COASTS = {
@@ -90,7 +92,7 @@ def surface(latitude: Floats, longitude: Floats) -> dict[str, Array]:
     return {
         "land": land,
         "surface_altitude": altitude,
-        "surface_pressure": 101325 * np.exp(-altitude / 8000),
+        "surface_pressure": surface_pressure(altitude),
         "snow_ice_flag": snow_ice,
         "surface_albedo": np.select([frozen, land], [0.8, 0.04], 0.05),
         "glyoxal_vertical_column": (
@@ -98,6 +100,10 @@ def surface(latitude: Floats, longitude: Floats) -> dict[str, Array]:
         ),
         "no2_vertical_column": 1e14 + 4e14 * land + _hills(_NO2, latitude, longitude),
     }
+
+
+def surface_pressure(altitude: Floats) -> Floats:
+    return np.asarray(101325 * np.exp(-altitude / 8000))
 
 
 def is_land(latitude: Floats, longitude: Floats) -> Mask:
