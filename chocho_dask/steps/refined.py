@@ -29,8 +29,8 @@ from chocho_dask.columns.refined.pacific import (
 from chocho_dask.columns.refined.regression import Regression, regress
 from chocho_dask.errors import InputError
 from chocho_dask.formats.products.aux_pacific import NAMES
-from chocho_dask.formats.products.layout import REFINED_VARIABLES
-from chocho_dask.formats.products.refined import STANDARD, refined_variables, term_names
+from chocho_dask.formats.products.layout import REFINED_SLANT, REFINED_VARIABLES, REFINEMENT_FLAGS
+from chocho_dask.formats.products.refined import SLANT, STANDARD, refined_variables, term_names
 from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.settings import Settings
 from chocho_dask.settings.columns import BackgroundSettings
@@ -113,6 +113,26 @@ def refine(
         pacifics = [tables[_form(granule)] for granule in granules]
     refined = list(map(_refined, granules, pacifics))
     return refined[0] if hasattr(l2, "data_vars") else refined
+
+
+def keep_refinement(l2: xr.Dataset, source: xr.Dataset) -> xr.Dataset | None:
+    """Refine `l2` as its pixels were refined in the L2 file `source`. None if they were not.
+
+    Refining corrects the slant column, so its result holds for other air mass factors too.
+    """
+    if not all(name in source.variables for name in REFINED_VARIABLES):
+        return None
+    stored = take(source, (SLANT, REFINED_SLANT, f"{REFINED_SLANT}_precision", REFINEMENT_FLAGS))
+    earlier = {f"earlier {name}": values for name, values in stored.items()}
+    plan = graphs.plan(_apply_again, take(l2, STANDARD) | earlier, list(earlier))
+    refined = graphs.lazy_results("refine", plan, blocks_of(l2), forms(l2, REFINED_VARIABLES))
+    return new_dataset(refined, l2.attrs, l2, list(l2.variables))
+
+
+def _apply_again(block: Block, earlier: list[str]) -> dict[str, Array]:
+    values = block.read(*STANDARD, *earlier)
+    standard, refined, precision, flags = (values[name] for name in earlier)
+    return refined_variables(values, Correction(standard - refined, precision, flags))
 
 
 def shared_form(granules: Sequence[xr.Dataset]) -> _Form | None:
