@@ -1,7 +1,7 @@
 """GEOMS files in HDF4, HDF5 or netCDF, as NDACC and EVDC hold them, and other netCDF series."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -11,13 +11,22 @@ from typing import Any
 import numpy as np
 
 from chocho_dask import limits
-from chocho_dask.analysis.stations.readers import sites
+from chocho_dask.analysis.stations.readers import quality, sites
+from chocho_dask.analysis.stations.readers.edges import (
+    END,
+    MIDDLE,
+    START,
+    edge_of,
+    is_duration,
+    midway,
+    stated_length,
+)
 from chocho_dask.analysis.stations.readers.headings import choose_column, words
 from chocho_dask.analysis.stations.readers.records import Request, StationRecord, Times
-from chocho_dask.analysis.stations.readers.stamps import counted_from, from_counts
+from chocho_dask.analysis.stations.readers.stamps import counted_from, from_counts, step_of
 from chocho_dask.analysis.stations.readers.times import check_utc
 from chocho_dask.analysis.stations.readers.units import find_unit, to_columns
-from chocho_dask.arrays import Floats
+from chocho_dask.arrays import Array, Floats, Mask
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import LIBRARY_LOCK, is_netcdf, open_download
 from chocho_dask.formats.hdf5.crash_guard import harm_from
@@ -26,6 +35,7 @@ from chocho_dask.formats.text import first_bytes
 from chocho_dask.formats.time_units import REAL_CALENDARS
 
 _HDF4 = b"\x0e\x03\x13\x01"
+_DESCRIPTIONS = ("VAR_DESCRIPTION", "VAR_NOTES", "long_name", "description", "comment")
 _FILLS = ("VAR_FILL_VALUE", "_FillValue", "missing_value")
 
 
@@ -40,6 +50,13 @@ class _Variable:
     @property
     def unit(self) -> str:
         return _text(self.attributes.get("VAR_UNITS", self.attributes.get("units", "")))
+
+    @property
+    def description(self) -> str:
+        return "\n".join(_text(self.attributes.get(name, "")) for name in _DESCRIPTIONS)
+
+    def runs_along(self, other: "_Variable") -> bool:
+        return [n for n in self.shape if n != 1] == [n for n in other.shape if n != 1]
 
     def numbers(self, *names: str) -> list[float]:
         found = (np.ravel(self.attributes[name]) for name in names if name in self.attributes)
@@ -78,11 +95,13 @@ def read_geoms(path: Path, request: Request) -> list[StationRecord]:
     opener = _hdf4 if first_bytes(path, 4) == _HDF4 else _netcdf
     with opener(path) as (attributes, variables):
         by_name = {".".join(words(variable.name)): variable for variable in variables}
+        clocks = [x for x in variables if counted_from(x.unit)]
         time = by_name.get("datetime") or by_name.get("date.time") or by_name.get("time")
+        time = time or next((x for x in clocks if edge_of(x.name)), None)
         if time is None:
             raise OtherContentError(path, "it has no variable DATETIME, as a GEOMS file has")
         column = variables[choose_column(path, list(map(_label, variables)), request.hints.column)]
-        if [n for n in column.shape if n != 1] != [n for n in time.shape if n != 1]:
+        if not column.runs_along(time):
             cause = f"{column.name} has the shape {column.shape}, not one value for each time"
             raise InputError(path, cause)
         scale, offset = column.packing
@@ -95,14 +114,15 @@ def read_geoms(path: Path, request: Request) -> list[StationRecord]:
             scale=scale,
             offset=offset,
         )
-        times = _times(time, by_name)
+        columns = quality.screen(path, columns, _flags(column, variables))
+        times, moved = _times(time, variables)
         up, east = (_angle(by_name, name) for name in ("latitude", "longitude"))
         name = _text(attributes.get("DATA_LOCATION", "")) or None
     check_utc(path, request.hints.timezone)
     if (np.isnat(times.utc) & np.isfinite(columns.values)).any():
         raise InputError(path, f"{time.name} is missing for some values of {column.name}")
     position = sites.fixed_position(path, up, east)
-    zone = f"times in UTC ({time.unit})"
+    zone = f"times in UTC ({time.unit}){moved}"
     return [
         StationRecord(
             path, column.name, columns, times, zone, name, position, bool(position or name)
@@ -125,20 +145,75 @@ def _unit(column: _Variable) -> str:
     return column.unit
 
 
-def _times(time: _Variable, by_name: dict[str, _Variable]) -> Times:
-    origin = counted_from(time.unit)
-    if origin is None or _text(time.attributes.get("calendar", "")).lower() not in REAL_CALENDARS:
-        raise InputError(
-            time.path,
-            f"{time.name} is in {time.unit!r}; it must be in MJD2K, or count from a date of the "
-            "ordinary calendar, as in 'days since 2000-01-01'",
+def _flags(column: _Variable, variables: Sequence[_Variable]) -> Iterator[quality.Flag]:
+    """The variables that rate the column's values, and the range that it calls valid."""
+    linked = _text(column.attributes.get("ancillary_variables", "")).split()
+    for flag in variables:
+        is_linked = flag.name in linked and "flag_meanings" in flag.attributes
+        is_flag = is_linked or quality.rates_glyoxal(flag.name)
+        if is_flag and flag is not column and flag.runs_along(column):
+            yield quality.Flag(flag.name, flag.values(), flag.description, _cf_meanings(flag))
+    lows = column.numbers("VAR_VALID_MIN", "valid_min") + column.numbers("valid_range")[:1]
+    highs = column.numbers("VAR_VALID_MAX", "valid_max") + column.numbers("valid_range")[1:]
+    if lows or highs:
+        raw = column.raw()
+        outside = (raw < max(lows, default=-np.inf)) | (raw > min(highs, default=np.inf))
+        yield quality.Flag("the valid range", raw, meanings=[("invalid", outside)])
+
+
+def _cf_meanings(flag: _Variable) -> list[tuple[str, Mask]]:
+    """Each of CF's `flag_meanings`, with the values that have its code or its bits."""
+    meanings = " ".join(map(_text, np.ravel(flag.attributes.get("flag_meanings", "")))).split()
+    codes, masks = flag.numbers("flag_values"), flag.numbers("flag_masks")
+    values = flag.values()
+    whole, found = np.nan_to_num(values).astype(np.int64), []
+    for at, meaning in enumerate(meanings[: max(len(codes), len(masks))]):
+        bits = whole & int(masks[at]) if at < len(masks) else whole
+        found.append(
+            (meaning, (bits == codes[at] if at < len(codes) else bits != 0) & ~np.isnan(values))
         )
-    middle = from_counts(time.values(), *origin)
-    start, stop = by_name.get("datetime.start"), by_name.get("datetime.stop")
-    if not (start and stop and start.shape == stop.shape == time.shape and start.unit == time.unit):
-        return Times.in_utc(middle)
-    half = (stop.values() - start.values()) * origin[0] / 2
-    return Times.in_utc(middle, np.clip(np.nan_to_num(half), 0, 1e12).astype("m8[ms]"))
+    return found
+
+
+def _times(time: _Variable, variables: Sequence[_Variable]) -> tuple[Times, str]:
+    """The middle of each measurement, and for the user how it was found."""
+    stated: dict[str, Array] = {}
+    length: Floats | float | None = stated_length([time.description])
+    named = _text(time.attributes.get("bounds", ""))
+    for other in (x for x in variables if x is not time):
+        if other.name in (named, f"{time.name}_bounds", f"{time.name}_bnds"):
+            if other.shape != (math.prod(time.shape), 2):
+                raise InputError(
+                    time.path, f"{other.name} must hold a start and an end for each time"
+                )
+            bounds = np.sort(_dates(other, other if other.unit else time).reshape(-1, 2))
+            stated |= {START: bounds[:, 0], END: bounds[:, 1]}
+        elif is_duration(other.name) and (step := step_of(other.unit)):
+            if other.runs_along(time) or math.prod(other.shape) == 1:
+                length = other.values() * step
+        elif other.runs_along(time) and counted_from(other.unit) and (edge := edge_of(other.name)):
+            stated.setdefault(edge, _dates(other, other))
+    own, dates = edge_of(time.name, time.description), _dates(time, time)
+    if own is None:
+        # A time of no stated kind is the middle, unless it merely repeats a start or an end.
+        same = (x for x, times in stated.items() if np.array_equal(times, dates, equal_nan=True))
+        own = next(same, START if list(stated) == [END] and length is None else MIDDLE)
+    middle, reach, moved = midway(time.path, stated | {own: dates}, length)
+    return Times.in_utc(middle, reach), moved
+
+
+def _dates(variable: _Variable, units_of: _Variable) -> Array:
+    origin = counted_from(units_of.unit)
+    if (
+        origin is None
+        or _text(units_of.attributes.get("calendar", "")).lower() not in REAL_CALENDARS
+    ):
+        raise InputError(
+            variable.path,
+            f"{units_of.name} is in {units_of.unit!r}; it must be in MJD2K, or count from a date "
+            "of the ordinary calendar, as in 'days since 2000-01-01'",
+        )
+    return from_counts(variable.values(), *origin)
 
 
 def _angle(by_name: dict[str, _Variable], name: str) -> Floats:

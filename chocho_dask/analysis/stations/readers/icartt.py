@@ -6,14 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from chocho_dask import limits
-from chocho_dask.analysis.stations.readers import sites
+from chocho_dask.analysis.stations.readers import quality, sites
+from chocho_dask.analysis.stations.readers.edges import (
+    END,
+    MIDDLE,
+    START,
+    edge_of,
+    is_duration,
+    midway,
+    names_a_time,
+    noted_edge,
+    stated_length,
+)
 from chocho_dask.analysis.stations.readers.headings import choose_column, words
 from chocho_dask.analysis.stations.readers.records import Request, StationRecord, Times
 from chocho_dask.analysis.stations.readers.stamps import from_counts, step_of
 from chocho_dask.analysis.stations.readers.times import check_utc
 from chocho_dask.analysis.stations.readers.units import number, to_columns
 from chocho_dask.analysis.stations.readers.zones import stated_zone
-from chocho_dask.arrays import Floats
+from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import InputError
 from chocho_dask.formats.text import read_text
 
@@ -43,6 +54,9 @@ class _IcarttFile:
         self.scales = [1.0, *self.numbers(10, count)]
         self.missing = [np.nan, *self.numbers(11, count)]
         self.variables = [self.cells(at) for at in (8, *range(12, 12 + count))]
+        self.names = ["".join(cells[:1]) for cells in self.variables]
+        #: The unit, the standard name and the long name, as far as each variable has them.
+        self.remarks = [", ".join(cells[1:]) for cells in self.variables]
         special = self.count(12 + count)
         end = 14 + count + special + self.count(13 + count + special)
         self.comments = self.lines[self.start + 13 + count : self.start + end]
@@ -80,13 +94,14 @@ class _IcarttFile:
             raise self.error(at, f"{self.rows[at][index][:40]!r} is no number")
         return np.array(values, float)
 
-    def named(self, *groups: set[str]) -> Floats | None:
-        """The scaled values of the first variable whose name has a word of each group."""
-        for index, cells in enumerate(self.variables):
-            if cells and all(group & {*words(cells[0])} for group in groups):
-                raw = self.raw(index)
-                return np.where(raw == self.missing[index], np.nan, raw * self.scales[index])
-        return None
+    def values(self, index: int) -> Floats:
+        raw = self.raw(index)
+        return np.where(raw == self.missing[index], np.nan, raw * self.scales[index])
+
+    def named(self, spellings: set[str]) -> Floats | None:
+        """The values of the first variable whose name has one of these words."""
+        found = (at for at, name in enumerate(self.names) if spellings & {*words(name)})
+        return next(map(self.values, found), None)
 
 
 def read_icartt(path: Path, request: Request) -> list[StationRecord]:
@@ -102,14 +117,20 @@ def read_icartt(path: Path, request: Request) -> list[StationRecord]:
         fills=[file.missing[index], *_LIMIT_FLAGS, *map(float, stated)],
         scale=file.scales[index],
     )
-    times = _times(file, request)
+    flags = (
+        quality.Flag(name, file.values(at), quality.described(name, remark, file.comments))
+        for at, (name, remark) in enumerate(zip(file.names, file.remarks, strict=True))
+        if at != index and quality.rates_glyoxal(name)
+    )
+    columns = quality.screen(path, columns, flags)
+    times, moved = _times(file, request)
     if (lost := np.isnat(times.utc) & np.isfinite(columns.values)).any():
         raise file.error(list(file.rows)[lost.argmax()], "it has a value, but no time")
     name, position = sites.noted_site(path, file.comments)
     up, east = file.named({"lat", "latitude"}), file.named({"lon", "long", "longitude"})
     if up is not None and east is not None:
         position = sites.fixed_position(path, up, east)
-    heading, zone = " ".join(file.variables[index][:1]), "times in UTC (as ICARTT has them)"
+    heading, zone = file.names[index], f"times in UTC (as ICARTT has them){moved}"
     return [
         StationRecord(path, heading, columns, times, zone, name, position, position is not None)
     ]
@@ -120,25 +141,42 @@ def _label(cells: list[str]) -> str:
     return f"{cells[0]} ({', '.join(cells[1:4])})" if cells[1:] else "".join(cells)
 
 
-def _times(file: _IcarttFile, request: Request) -> Times:
-    """The middle of each measurement, from its own variable, its stop, or the interval."""
+def _times(file: _IcarttFile, request: Request) -> tuple[Times, str]:
+    """The middle of each measurement, and for the user how it was found."""
     year, month, day = file.numbers(6, 3)
     try:
         midnight = np.datetime64(f"{year:04.0f}-{month:02.0f}-{day:02.0f}", "ms")
     except ValueError:
         raise file.error(6, "ICARTT's header needs the year, month and day here") from None
     about = " ".join(file.variables[0])
-    zone = stated_zone(about)
-    if step_of(about) not in (1000, None) or (zone and zone.text != "UTC"):
+    if not _is_utc_in_seconds(about):
         raise file.error(8, f"the time must be in seconds from midnight UTC, not {about[:60]!r}")
-    start, clock = file.raw(0), {"time", "utc", "ut", "sec", "seconds"}
-    middle, stop = file.named({"mid", "middle"}, clock), file.named({"stop", "end"}, clock)
-    (interval,) = file.numbers(7, 1)
-    centred = bool({"mid", "middle"} & {*words(about)})
-    last = start + (interval if interval > 1 and not centred else 0)
-    last = last if stop is None else np.where(stop >= start, stop, last)
-    centre = (start + last) / 2
-    centre = centre if middle is None else np.where(np.isnan(middle), centre, middle)
     check_utc(file.path, request.hints.timezone)
-    reach = np.clip(np.nan_to_num((last - start) * 500), 0, 1e12).astype("m8[ms]")
-    return Times.in_utc(from_counts(centre, 1000, midnight), reach)
+    (interval,) = file.numbers(7, 1)
+    length: Floats | float | None = interval * 1000 if interval > 0 else None
+    others: dict[str, Array] = {}
+    for at, (name, remark) in list(enumerate(zip(file.names, file.remarks, strict=True)))[1:]:
+        text = f"{name} {remark}"
+        if is_duration(name) and (step := step_of(text)):
+            length = file.values(at) * step
+        elif _is_time(name, remark) and (edge := edge_of(name, remark)):
+            others.setdefault(edge, from_counts(file.values(at), 1000, midnight))
+    # ICARTT's first variable is the start, unless the file says otherwise.
+    own = edge_of(file.names[0], file.remarks[0]) or noted_edge(file.comments)
+    own = own or next((x for x in (START, MIDDLE, END) if x not in others), START)
+    stated = others | {own: from_counts(file.raw(0), 1000, midnight)}
+    length = stated_length([about, *file.comments]) if length is None else length
+    middle, reach, moved = midway(file.path, stated, length)
+    return Times.in_utc(middle, reach), moved
+
+
+def _is_time(name: str, remark: str) -> bool:
+    """Whether a variable is a time like the first one."""
+    unit = remark.partition(",")[0].strip().lower()
+    in_seconds = unit in ("s", "sec", "secs", "seconds") and "time" in words(f"{name} {remark}")
+    return (in_seconds or names_a_time(name)) and _is_utc_in_seconds(f"{name} {remark}")
+
+
+def _is_utc_in_seconds(text: str) -> bool:
+    zone = stated_zone(text)
+    return step_of(text) in (1000, None) and (zone is None or zone.text == "UTC")

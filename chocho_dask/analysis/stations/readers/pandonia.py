@@ -1,14 +1,14 @@
 """The text files of the Pandonia Global Network, which describe each column on a numbered line."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from chocho_dask import limits
-from chocho_dask.analysis.stations.readers import sites
-from chocho_dask.analysis.stations.readers.headings import choose_column, names_glyoxal
+from chocho_dask.analysis.stations.readers import quality, sites
+from chocho_dask.analysis.stations.readers.edges import edge_of, is_duration
+from chocho_dask.analysis.stations.readers.headings import choose_column
 from chocho_dask.analysis.stations.readers.records import Request, StationRecord
 from chocho_dask.analysis.stations.readers.times import read_times
 from chocho_dask.analysis.stations.readers.units import number, to_columns
@@ -36,12 +36,15 @@ def read_pandonia(path: Path, request: Request) -> list[StationRecord]:
     descriptions = [described.get(at + 1, "") for at in range(max(described))]
     labels = [re.split(r"[,:](?![^\[]*\])", about)[0] for about in descriptions]
     index = choose_column(path, labels, request.hints.column)
-    flags = [at for at, x in enumerate(labels) if "quality flag" in x and names_glyoxal(x)]
+    flags = [at for at, x in enumerate(labels) if "flag" in x and quality.rates_glyoxal(x)]
+    lengths = [at for at, x in enumerate(labels) if is_duration(x)][:1]
     time_at, heading = _time_column(path, descriptions)
 
-    table = Table(path, [heading, "column", "flag"])
+    table = Table(
+        path, [heading, "column", *(labels[at] for at in lengths), *["flag"] * len(flags)]
+    )
     # Profiles follow the described columns, so rows differ in length.
-    wanted, width = (time_at, index, *flags[:1]), max(described)
+    wanted, width = (time_at, index, *lengths, *flags), max(described)
     for line, row in enumerate(text[len(head) :].split("\n"), head.count("\n") + 1):
         if cells := row.split(None, width):
             if len(cells) < width:
@@ -54,31 +57,29 @@ def read_pandonia(path: Path, request: Request) -> list[StationRecord]:
         hint=request.hints.unit,
         fills=[float(code) for code, _ in _CODES.findall(descriptions[index])],
     )
-    unusable = np.zeros(len(table.rows), bool)
-    if flags:
-        codes = [float(x) for x, why in _CODES.findall(descriptions[flags[0]]) if "unusable" in why]
-        unusable = np.isin(_numbers(table, 2), codes) & np.isfinite(columns.values)
-        columns = replace(columns, values=np.where(unusable, np.nan, columns.values))
+    rated = (
+        quality.Flag(labels[at], _numbers(table, kept), descriptions[at])
+        for kept, at in enumerate(flags, 2 + len(lengths))
+    )
+    columns = quality.screen(path, columns, rated)
     needed = np.isfinite(columns.values)
     if not needed.any():
         return []
     times, zone = read_times(table, needed, np.zeros(len(needed)), request.hints.timezone)
     name, position = sites.noted_site(path, _DESCRIPTION.sub("", head).split("\n"))
-    record = StationRecord(
-        path, labels[index], columns, times, zone, name, position, bool(position)
-    )
-    return [replace(record, unusable=int(unusable.sum()))]
+    return [
+        StationRecord(path, labels[index], columns, times, zone, name, position, bool(position))
+    ]
 
 
 def _time_column(path: Path, descriptions: list[str]) -> tuple[int, str]:
     for pattern in (r"\but date and time", r"date and time", r"days since"):
         for at, about in enumerate(descriptions):
             if re.search(pattern, about, re.I):
-                # Only the count's start and the zone matter, not which moment is meant.
                 stated = re.findall(
                     r"(?i)days since \S+|\b(?:utc?|local)\b(?: ?[+-][\d:.]+)?", about
                 )
-                return at, f"time ({' '.join(stated)})"
+                return at, f"{edge_of('', about) or ''} time ({' '.join(stated)})".strip()
     raise InputError(path, "none of its columns is described as the date and time")
 
 

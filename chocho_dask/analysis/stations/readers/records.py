@@ -88,6 +88,10 @@ class Columns:
     unit: str
     #: The numbers that were left out as fill values, as the file has them.
     fills: tuple[float, ...] = ()
+    #: How many values the file itself calls unusable.
+    unusable: int = 0
+    #: The flags that could not be applied, since the file does not explain their codes.
+    unapplied: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -105,8 +109,6 @@ class StationRecord:
     #: Whether `name` and `position` come from fields of the format, and not from a free title.
     certain: bool = True
     sheet: str | None = None
-    #: Values that the file itself calls unusable. They are NaN in `columns`.
-    unusable: int = 0
 
 
 @dataclass

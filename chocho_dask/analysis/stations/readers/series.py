@@ -276,11 +276,13 @@ def _reading(records: list[StationRecord]) -> list[str]:
         values = np.concatenate([record.columns.values for record in own])
         kept = np.isfinite(values)
         dates = np.concatenate([record.times.local for record in own])[kept].astype("M8[D]")
-        unusable = sum(record.unusable for record in own)
+        unusable = sum(record.columns.unusable for record in own)
         codes = sorted({code for record in own for code in record.columns.fills})
         left = f"{(~kept).sum() - unusable} left out as fills"
         left += f" ({', '.join(f'{code:g}' for code in codes[:5])})" if codes else ""
         left += f", {unusable} as unusable" if unusable else ""
+        for flag in dict.fromkeys(x for record in own for x in record.columns.unapplied):
+            left += f"; {flag[:60]!r} not applied, as its codes are not explained"
         left += f"; {zeros} zero(s) kept" if (zeros := (values == 0).sum()) else ""
         lines.append(
             f"{source}: {kept.sum()} value(s) of {heading!r} in {unit}, {zone}, "

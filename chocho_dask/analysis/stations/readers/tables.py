@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from chocho_dask import limits
-from chocho_dask.analysis.stations.readers import headings, sites, units
+from chocho_dask.analysis.stations.readers import headings, quality, sites, units
 from chocho_dask.analysis.stations.readers.records import (
     Columns,
     Position,
@@ -81,6 +81,11 @@ def _records(table: Table, request: Request, site: str | None) -> list[StationRe
     groups = pd.DataFrame({"who": who, "unit": stated}).groupby(["who", "unit"], sort=False).indices
     noted = {units.find_unit(note, scale_alone=False) for note in table.notes} - {None}
     fills = units.declared_fills("\n".join([table.header[index], *table.notes]))
+    flags = [
+        quality.Flag(name, np.array(table.column(at)), quality.described(name, note, table.notes))
+        for at, (name, note) in enumerate(map(headings.name_and_note, table.header))
+        if at != index and quality.rates_glyoxal(name) and not headings.other_gas(note, surely=True)
+    ]
     parts: list[tuple[Array, Columns]] = []
     needed = np.zeros(len(numbers), bool)
     for (_, unit), rows in groups.items():
@@ -92,6 +97,8 @@ def _records(table: Table, request: Request, site: str | None) -> list[StationRe
             fills=fills,
             noted=next(iter(noted)) if len(noted) == 1 else None,
         )
+        own = (replace(flag, values=flag.values[rows]) for flag in flags)
+        columns = quality.screen(table.path, columns, own)
         needed[rows] = np.isfinite(columns.values)
         parts.append((rows, columns))
     if not needed.any():

@@ -11,6 +11,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from chocho_dask.analysis.stations.readers.edges import (
+    EDGE_WORDS,
+    END,
+    PERIOD_WORDS,
+    START,
+    edge_of,
+    is_duration,
+    midway,
+    noted_edge,
+    stated_length,
+    time_words,
+)
 from chocho_dask.analysis.stations.readers.headings import key, name_and_note, words
 from chocho_dask.analysis.stations.readers.records import Times
 from chocho_dask.analysis.stations.readers.stamps import (
@@ -18,6 +30,7 @@ from chocho_dask.analysis.stations.readers.stamps import (
     from_counts,
     numbers_of,
     read_stamps,
+    step_of,
 )
 from chocho_dask.analysis.stations.readers.zones import (
     ZONE_WORDS,
@@ -39,14 +52,11 @@ _MOMENTS: tuple[str, ...] = ("datetime", "timestamp", "time")
 _MOMENTS += ("mjd2k", "mjd2000", "mjd", "unix", "epoch", "since")
 _MOMENTS += ("utc", "ut", "gmt", "lt", "lst", "hour", "hours", "hr", "hh", "hhmm", "hhmmss")
 _DATES = ("date", "yyyymmdd", "day", "jd")
-#: Alone, these may also say when or for how long a station measured on each day.
-VAGUE = ("hours", "start", "begin", "end", "stop")
-_EDGES = {"start": "start|begin|from", "stop": "stop|end|to", "mid": "mid|middle|cent(?:er|re)"}
 #: The only other words that such a heading may have.
 _BESIDE = re.compile(
-    rf"{'|'.join((*_MOMENTS, *_DATES, *_EDGES.values()))}|{ZONE_WORDS.pattern}|\d+|[ymdhst]+z?|"
-    r"of|and|in|the|stamp|fraction(?:al)?|frac|decimal|dec|measurement|meas|obs|observation|scan|"
-    r"sampl(?:e|ing)|overpass|mean|iso\d*|excel|serial|julian|modified|standard|days|seconds|sec|midnight|posix|"
+    rf"{'|'.join((*_MOMENTS, *_DATES, EDGE_WORDS, PERIOD_WORDS))}|{ZONE_WORDS.pattern}|"
+    r"\d+|[ymdhst]+z?|of|and|in|the|stamp|fraction(?:al)?|frac|decimal|dec|point|each|"
+    r"overpass|iso\d*|excel|serial|julian|modified|standard|days|seconds|sec|midnight|posix|"
     r"igor|minutes|number|format|text"
 )
 #: Columns that hold one part of a time.
@@ -72,6 +82,8 @@ class TimeHeading:
     edge: str | None
     zone: Zone | None
     rank: tuple[int, ...]
+    #: A bare "start" or "hours" may also say when, or for how long, a station measured each day.
+    vague: bool = False
 
 
 @lru_cache(4096)
@@ -79,12 +91,16 @@ def time_heading(index: int, text: str) -> TimeHeading | None:
     name, note = name_and_note(text)
     name = re.sub(r"(?i)(time|date)(?=utc|local)", r"\1 ", name)
     name = re.sub(r"(?i)(?:sec\w*|frac\w*)[ _]of[ _]day|^frac[ _]day$", "time", name)
-    named = words(name)
-    named += ["hr"] if len(named) == 1 and named[0] in VAGUE else []
+    named = time_words(name)
+    edge = edge_of(name, note)
+    only_edge = all(re.fullmatch(f"{EDGE_WORDS}|{PERIOD_WORDS}|of|point", x) for x in named)
+    vague = named == ["hours"] or (only_edge and edge_of(name) is not None)
+    named += ["hr"] * vague
     kinds = [at for at, word in enumerate((*_MOMENTS, *_DATES)) if word in named]
+    if is_duration(name):
+        return None
     if not kinds or part_of(text) not in (None, "day") or not all(map(_BESIDE.fullmatch, named)):
         return None
-    edge = next((x for x, own in _EDGES.items() if any(re.fullmatch(own, y) for y in named)), None)
     zone = stated_zone(text)
     places = [x for x in re.findall(r"\b[A-Z][a-zA-Z]+", note) if not _BESIDE.fullmatch(x.lower())]
     places += [x for x in re.findall(r"(\w+) time\b", note) if not _BESIDE.fullmatch(x.lower())]
@@ -93,17 +109,17 @@ def time_heading(index: int, text: str) -> TimeHeading | None:
     dated = "date" in named or "day" in named or "yyyymmdd" in named
     moment = kinds[0] < len(_MOMENTS) and not (dated and ZONE_WORDS.fullmatch(_MOMENTS[kinds[0]]))
     whole = 0 if {"date", "time"} <= {*named} else kinds[0]
-    # An hour is often derived from a time beside it, and "scan time" may be a duration. A stated
-    # zone comes before none, and that before local time.
+    # The lowest rank is preferred. An hour is often derived from a time beside it, and "scan time"
+    # may be a duration. A stated zone comes before none, and that before local time.
     rank = (
         _MOMENTS.index("hour") <= kinds[0] < len(_MOMENTS),
-        bool(edge in ("start", "stop")),
+        edge in (START, END),
         1 if zone is None else 0 if zone.info else 2,
         "scan" in named or "measurement" in named,
         whole,
-        edge == "stop",
+        edge == END,
     )
-    return TimeHeading(index, text, moment, edge, zone, rank)
+    return TimeHeading(index, text, moment, edge, zone, rank, vague)
 
 
 @lru_cache(4096)
@@ -144,15 +160,12 @@ def read_times(table: Table, needed: Mask, who: Array, hint: str | None) -> tupl
     reader = _Reader(table, needed, who, hint)
     first = reader.preferred()
     times, told = reader.times(first)
-    ends = [x for x in reader.headings if x.edge == "stop" and first and x.moment == first.moment]
-    if first and first.edge == "start" and ends and not first.moment and not times.timed.any():
-        days = read_stamps(table, ends[0].index, needed).dates - times.local
-        reader.refuse(days > np.timedelta64(1, "D"), ends[0].index, _SEVERAL_DAYS)
-    elif first and first.edge == "start" and ends and times.timed[needed].all():
-        span = reader.times(ends[0])[0].utc - times.utc
-        span = np.where(span < np.timedelta64(0), span + np.timedelta64(DAY, "ms"), span)
-        times = Times(times.utc + span // 2, span // 2, times.local + span // 2, times.timed)
-        told += ", midway between start and end"
+    if first and times.timed[needed].all():
+        times, moved = reader.centred(first, times)
+        told += moved
+    elif first and first.edge == START and not times.timed.any() and (end := reader.at(END, first)):
+        days = read_stamps(table, end.index, needed).dates - times.local
+        reader.refuse(days > np.timedelta64(1, "D"), end.index, _SEVERAL_DAYS)
     if not (times.local[needed] != times.local[needed].astype("M8[D]")).any():
         reader.check_whole_days(times.local)
         told = "dates without a time of day"
@@ -185,11 +198,37 @@ class _Reader:
         """The column that gives the time of day, if any may."""
         moments = [x for x in self.headings if x.moment]
         if len(moments) < len(self.headings):  # Beside a date, "start" must hold a time of day.
-            edges = [x for x in moments if x.edge and key(x.text) in VAGUE]
+            edges = [x for x in moments if x.edge and x.vague]
             moments = [x for x in moments if x not in edges or self.sample[x.index][1:3].count(":")]
         if len(moments) > 1 and moments[0].text.casefold() == moments[1].text.casefold():
             raise InputError(self.table.path, f"two columns are named {moments[0].text!r}")
         return next(iter(moments or [x for x in self.headings if not x.moment]), None)
+
+    def at(self, edge: str, first: TimeHeading) -> TimeHeading | None:
+        """Another column like `first`, which holds that edge of each measurement."""
+        alike = (x for x in self.headings if x.moment == first.moment and x is not first)
+        return next((x for x in alike if x.edge == edge), None)
+
+    def centred(self, first: TimeHeading, times: Times) -> tuple[Times, str]:
+        """The times moved to the middle of each measurement, and for the user how."""
+        edge = first.edge or noted_edge(self.table.notes)
+        start, end = self.at(START, first), self.at(END, first)
+        if edge is None and end and not (start or end.vague):
+            edge = START  # A plain "time" beside an "end time".
+        if edge not in (START, END) or (first.vague and first not in self.stamps(first)[1]):
+            return times, ""
+        stated = {edge: times.utc}
+        if other := end if edge == START else start:
+            stated[END if edge == START else START] = self.times(other)[0].utc
+        middle, reach, told = midway(self.table.path, stated, self.length(first))
+        return Times(middle, reach, times.local + (middle - times.utc), times.timed), told
+
+    def length(self, first: TimeHeading) -> Floats | float | None:
+        """Each measurement's duration in ms: from a column, or else from a heading or a note."""
+        for at, (name, note) in enumerate(map(name_and_note, self.table.header)):
+            if is_duration(name) and (step := step_of(f"{name} {note}")):
+                return numbers_of(self.table.column(at)) * step
+        return stated_length([first.text, *self.table.notes, *self.table.header])
 
     def times(self, first: TimeHeading | None) -> tuple[Times, str]:
         stamps, used = self.stamps(first)
@@ -219,7 +258,7 @@ class _Reader:
             return self.checked(own, [first]), [first]
         if not used:
             return self.with_date(own, first)
-        if dates.has_clock or (key(first.text) in VAGUE and not self.repeats(dates.dates)):
+        if dates.has_clock or (first.vague and not self.repeats(dates.dates)):
             return self.checked(dates, used), used
         self.refuse(own.faulty, first.index, _NO_CLOCK)
         lacking = np.isnat(own.dates)
