@@ -450,3 +450,60 @@ def test_what_is_ambiguous_or_too_large_is_refused(tmp_path, monkeypatch):
     for name, message in (("1", "at most 1 files"), ("1/0.nc", "beyond the limit of 1 times")):
         with pytest.raises(ChochoError, match=message):
             amounts(tmp_path / name, days[0])
+
+
+#: Sigma at the edges of six levels. As in GEOS-Chem, the two lowest are equally thick.
+SIGMA = np.array([1, 0.985, 0.97, 0.9, 0.6, 0.2, 0])
+MIDDLES = (SIGMA[1:] + SIGMA[:-1]) / 2
+PLACES = {
+    "lat": ("lat", [-10.0, 0, 10], {"units": "degrees_north"}),
+    "lon": ("lon", [-10.0, 0, 10], {"units": "degrees_east"}),
+    "time": ("time", [0.0, 1440], {"units": "minutes since 2021-08-15 00:00:00"}),
+}
+
+
+def field(levels, units, dimension="lev", days=(1, 1)):
+    values = np.multiply.outer(days, levels)[..., None, None] * np.ones((3, 3))
+    about = {"units": units, "averaging_method": "time-averaged"}
+    return f"time {dimension} lat lon", values, about
+
+
+@pytest.mark.parametrize("hybrid", [True, False])
+@pytest.mark.parametrize("given", ["PMID", "PEDGE", "both", "lower edges", "SatDiagnEdge"])
+def test_geos_chems_collection_for_overpasses(tmp_path, given, hybrid):
+    middles = {"SatDiagnPMID": field(900 * MIDDLES, "hPa")}
+    edges = {"SatDiagnPEDGE": field(900 * SIGMA, "hPa", "ilev")}
+    own = {
+        "PMID": middles,
+        "PEDGE": edges,
+        "both": middles | edges,
+        "lower edges": {"SatDiagnPEdge": field(900 * SIGMA[:-1], "hPa")},
+        "SatDiagnEdge": {} if hybrid else middles,
+    }[given]
+    if hybrid:
+        own |= {"hyam": ("lev", 0 * MIDDLES, {"units": "hPa"}), "hybm": ("lev", MIDDLES, {})}
+    own["SatDiagnConc_GLYX"] = field(np.full(6, 50e-12), "mol mol-1 dry", days=(1, 3))
+    own["SatDiagnColumn_GLYX"] = field(np.ones(6), "molec m-2")
+    path = write_netcdf(tmp_path / "GEOSChem.SatDiagn.20210815_0000z.nc4", PLACES | own)
+    if given == "SatDiagnEdge":
+        write_netcdf(tmp_path / "GEOSChem.SatDiagnEdge.20210815_0000z.nc4", PLACES | edges)
+    found = sample(path, ["2021-08-15T22", "2021-08-16T02"])
+    assert found.surface_pressure == pytest.approx(9e4, rel=1e-5)
+    # Each day's overpass stands alone, and is not mixed with the next day's.
+    assert found.profile[:, :20] == pytest.approx(np.repeat([[50e-12], [150e-12]], 20, 1), 1e-4, 0)
+
+
+@pytest.mark.parametrize("p0", [None, 1e5, 1e3])
+def test_cam_without_its_reference_pressure(tmp_path, caplog, p0):
+    a = np.array([0, 0, 0.01, 0.05, 0.15, 0.1])
+    variables = PLACES | {
+        "hybm": ("lev", MIDDLES - a, {}),
+        "PS": ("time lat lon", np.full((2, 3, 3), 8e4), {"units": "Pa"}),
+        "GLYOXAL": field([90, 80, 60, 30, 10, 1], "pptv"),
+    }
+    whole = write_netcdf(tmp_path / "a.nc", variables | {"hyam": ("lev", a * 1e5, {"units": "Pa"})})
+    variables |= {"hyam": ("lev", a, {})} | ({"P0": ("", p0, {})} if p0 else {})
+    with caplog.at_level(logging.INFO):
+        found = sample(write_netcdf(tmp_path / "b.nc", variables), "2021-08-15T12")
+    np.testing.assert_allclose(found.profile, sample(whole, "2021-08-15T12").profile, rtol=1e-6)
+    assert ("CAM's P0 of 1000 hPa" in caplog.text) == (p0 is None)

@@ -14,8 +14,16 @@ from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
 from chocho_dask.formats.ancillary.chemistry.model_files import foreign_format
-from chocho_dask.formats.ancillary.chemistry.model_levels import formula_terms
-from chocho_dask.formats.ancillary.chemistry.model_stamps import ModelTimes, read_stamps
+from chocho_dask.formats.ancillary.chemistry.model_levels import (
+    EDGE_PRESSURES,
+    MIDDLE_PRESSURES,
+    formula_terms,
+)
+from chocho_dask.formats.ancillary.chemistry.model_stamps import (
+    ModelTimes,
+    is_at_overpass,
+    read_stamps,
+)
 from chocho_dask.formats.files import open_netcdf
 
 _GLYOXAL = re.compile(r"(^|[_\W])(glyoxal|glyx?|chocho|c2h2o2)($|[_\W])", re.IGNORECASE)
@@ -33,6 +41,8 @@ RATIOS = (
 _PRESSURES = (
     *("ps", "sp", "aps", "psurf", "psfc", "surface_pressure"),
     *("met_psc2wet", "met_ps1wet", "lnsp"),
+    *EDGE_PRESSURES,
+    *MIDDLE_PRESSURES,
 )
 _TERRAINS = ("surface_altitude", "orog", "orography", "zs", "phis", "met_phis", "hgt", "z")
 
@@ -96,8 +106,10 @@ def read_contents(label: str, paths: Sequence[Path], name: str | None, terrain: 
         first,
         [file.pressure for file in files],
         "no surface pressure: add ps, sp or a surface_air_pressure, or give a folder that also "
-        "holds the file with it, such as GEOS-Chem's StateMet",
+        "holds the file with it, such as GEOS-Chem's StateMet or SatDiagnEdge",
     )
+    best = min(_pressure_rank(first, part) for part in pressure)
+    pressure = [part for part in pressure if _pressure_rank(first, part) == best]
     if not terrain:
         return Contents(glyoxal, pressure, None)
     lacking = (
@@ -107,6 +119,13 @@ def read_contents(label: str, paths: Sequence[Path], name: str | None, terrain: 
     return Contents(
         glyoxal, pressure, _beside(label, first, [x.terrain for x in files], lacking)[0]
     )
+
+
+def _pressure_rank(glyoxal: Part, pressure: Part) -> tuple[bool, bool, bool]:
+    """Lowest for one that is sampled like glyoxal, and that is the surface's own pressure."""
+    name = pressure.name.lower()
+    unlike = is_at_overpass(name) != is_at_overpass(glyoxal.name)
+    return unlike, name in MIDDLE_PRESSURES, name in EDGE_PRESSURES
 
 
 def volume_ratio(path: Path, glyoxal: cf.Variable) -> float:

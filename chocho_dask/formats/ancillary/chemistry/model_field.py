@@ -25,7 +25,11 @@ from chocho_dask.formats.ancillary.chemistry.model_files import (
     model_files,
     short_name,
 )
-from chocho_dask.formats.ancillary.chemistry.model_levels import read_levels
+from chocho_dask.formats.ancillary.chemistry.model_levels import (
+    EDGE_PRESSURES,
+    MIDDLE_PRESSURES,
+    read_levels,
+)
 from chocho_dask.formats.ancillary.chemistry.model_timeline import Means, Timeline, make_timeline
 from chocho_dask.formats.files import open_netcdf
 from chocho_dask.formats.hdf5.variables import PASCALS
@@ -273,7 +277,11 @@ def _step(model: ChemistryModel, step: int) -> Floats:
     with open_netcdf(part.path) as dataset:
 
         def read(name: str) -> Floats:
-            values = cf.read(part.path, dataset[name], (*part.vertical, *part.horizontal), at)
+            # The pressures of the levels' edges have a vertical dimension of their own.
+            variable = dataset[name]
+            sizes = zip(variable.dimensions, variable.shape, strict=True)
+            vertical = [x for x, size in sizes if size > 1 and x not in (*at, *part.horizontal)]
+            values = cf.read(part.path, variable, (*vertical, *part.horizontal), at)
             return values.reshape(len(values), -1)
 
         levels = read_levels(part.path, dataset[part.name], part.vertical[0])
@@ -305,6 +313,15 @@ def _surface_pressure(part: Part, at: dict[str, int]) -> Floats:
             # ECMWF keeps it on the first of the model levels, with the others missing.
             values = cf.read(part.path, variable, (*part.vertical, *part.horizontal), at)
             values = np.exp(np.fmax.reduce(values, tuple(range(len(part.vertical)))))
+        elif part.name.lower() in (*EDGE_PRESSURES, *MIDDLE_PRESSURES) and part.vertical:
+            values = cf.read(part.path, variable, (*part.vertical, *part.horizontal), at)
+            second, lowest = np.sort(values, axis=0)[-2:] * cf.scale(
+                part.path, variable, PASCALS, "Pa or hPa"
+            )
+            # The surface is the lowest edge. GEOS-Chem's two lowest levels are equally thick, so
+            # it also lies half a level below the lowest middle.
+            values = lowest + (lowest - second) / 2 * (part.name.lower() in MIDDLE_PRESSURES)
+            values[values <= 0] = np.nan  # A cell that was never sampled.
         else:
             values = cf.read(part.path, variable, part.horizontal, at)
             values *= cf.scale(part.path, variable, PASCALS, "Pa or hPa")

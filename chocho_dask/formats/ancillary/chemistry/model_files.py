@@ -13,7 +13,12 @@ from chocho_dask.formats.text import first_bytes
 ModelPaths = str | PathLike[str] | Iterable[str | PathLike[str]]
 
 #: Parts of names: of a file without a surface pressure, and of its companion that has one.
-_BESIDE = ((".SpeciesConc.", ".StateMet."), ("data_mlev", "data_sfc"), ("data_plev", "data_sfc"))
+_BESIDE = (
+    (".SpeciesConc.", ".StateMet."),
+    (".SatDiagn.", ".SatDiagnEdge."),
+    ("data_mlev", "data_sfc"),
+    ("data_plev", "data_sfc"),
+)
 _ADVICE = {
     b"GRIB": "this is GRIB; ask for netCDF instead, or convert it with `grib_to_netcdf`",
     b"PK\x03\x04": "this is a zip archive; unpack it, and give the folder",

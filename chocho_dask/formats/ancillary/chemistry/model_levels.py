@@ -83,7 +83,11 @@ def ecmwf_edges(levels: int) -> Floats | None:
 
 
 _TYPICAL_SURFACE = 1e5
-_PRESSURE_FIELDS = ("pres", "pressure", "air_pressure", "pmid", "met_pmid", "p_hyd", "pl", "p")
+#: The reference pressure of CAM's hybrid levels, in Pa.
+_CAM_P0 = 1e5
+_PRESSURE_FIELDS = ("pres", "pressure", "air_pressure", "pmid", "p_hyd", "pl", "p")
+#: GEOS-Chem's pressures at the edges of its levels, and at their middles.
+EDGE_PRESSURES, MIDDLE_PRESSURES = ("satdiagnpedge", "met_pedge"), ("satdiagnpmid", "met_pmid")
 
 #: Gives a variable of the same file and time, as [level, cell].
 ReadField = Callable[[str], Floats]
@@ -121,6 +125,10 @@ class PressureField:
     def to_layers(self, ratio: Floats, surface: Floats, read: ReadField) -> Floats:
         """From [level, cell] to [cell, layer], with each cell's column conserved."""
         sigma = np.sum([read(name) * factor for name, factor in self.terms.items()], 0) / surface
+        if next(iter(self.terms)).lower() in EDGE_PRESSURES:
+            # They run upward, and older files leave out the topmost edge.
+            sigma = np.pad(sigma, ((0, 1), (0, 0)))[: len(ratio) + 1]
+            sigma = (sigma[1:] + sigma[:-1]) / 2
         known = np.isfinite(sigma).all(axis=0) & np.isfinite(ratio).all(axis=0)
         layers = np.full((surface.size, THICKNESS.size), np.nan, np.float32)
         if not known.any():
@@ -154,6 +162,8 @@ def read_levels(path: Path, glyoxal: cf.Variable, dimension: str) -> HybridLevel
     if (stated := _coefficients(path, dataset, coordinate)) is not None:
         centres, edges = stated
         words = f"{size} {'hybrid or sigma' if centres[1].any() else 'pressure'} levels"
+        if _lacks_p0(dataset, cf.find(dataset, ["hyam"])):
+            words += " (with CAM's P0 of 1000 hPa, since the file has none)"
     elif terms := _pressure_terms(path, glyoxal):
         return PressureField(path, terms, f"{size} levels at the pressure {' + '.join(terms)}")
     elif (edges := _ecmwf(glyoxal, coordinate)) is not None:
@@ -188,10 +198,11 @@ def _pressure_terms(path: Path, glyoxal: cf.Variable) -> dict[str, float]:
     alike = {
         name.lower(): variable
         for name, variable in glyoxal.group().variables.items()
-        if set(variable.dimensions) == set(glyoxal.dimensions)
+        if set(variable.dimensions) == set(glyoxal.dimensions) or name.lower() in EDGE_PRESSURES
     }
     stated = (x for x in alike if cf.attribute(alike[x], "standard_name") == "air_pressure")
-    names = [*stated, *(name for name in _PRESSURE_FIELDS if name in alike)][:1]
+    known = (*_PRESSURE_FIELDS, *MIDDLE_PRESSURES, *EDGE_PRESSURES)
+    names = [*stated, *(name for name in known if name in alike)][:1]
     if {"p", "pb"} <= set(alike):
         names = ["p", "pb"]
     return {alike[x].name: cf.scale(path, alike[x], PASCALS, "Pa or hPa") for x in names}
@@ -260,9 +271,29 @@ def _hybrid(path: Path, dataset: netCDF4.Dataset, terms: dict[str, str]) -> Floa
     a = named.get("ap", named.get("a"))
     if a is None or "b" not in named or a.shape != named["b"].shape:
         return None
-    relative = "p0" in named and cf.unit(a) not in PASCALS
-    pressure = _constants(a) * _pascals(path, named["p0"]) if relative else _pascals(path, a)
+    relative = cf.unit(a) not in PASCALS
+    pressure: Floats
+    if relative and "p0" in named:
+        pressure = _constants(a) * _reference_pressure(path, named["p0"])
+    elif relative and _lacks_p0(dataset, a):
+        pressure = _constants(a) * _CAM_P0
+    else:
+        pressure = _pascals(path, a)
     return np.stack([pressure, _constants(named["b"])])
+
+
+def _reference_pressure(path: Path, p0: cf.Variable) -> Floats:
+    """In Pa. Without units, only CAM's own value is taken, as Pa or as hPa."""
+    if not cf.unit(p0) and np.isin(_constants(p0), (_CAM_P0, _CAM_P0 / 100)).all():
+        return np.array([_CAM_P0])
+    return _pascals(path, p0)
+
+
+def _lacks_p0(dataset: netCDF4.Dataset, a: cf.Variable | None) -> bool:
+    """Whether `a` is CAM's fraction of P0, in a subset of its output that has lost P0."""
+    if a is None or a.name.lower() not in ("hyam", "hyai") or cf.unit(a) in PASCALS:
+        return False
+    return cf.find(dataset, ["p0"]) is None and bool(_constants(a).max() < 1)
 
 
 def _constants(variable: cf.Variable) -> Floats:

@@ -36,6 +36,13 @@ class ModelTimes:
     simulation: Array | None = None
     #: Whether CF marks the times as those of a climatology.
     climatology: bool = False
+    #: Whether each mean is over the hours of a satellite's overpass alone.
+    at_overpass: bool = False
+
+
+def is_at_overpass(name: str) -> bool:
+    """Whether a variable is of SatDiagn, which GEOS-Chem samples at a chosen local time."""
+    return name.lower().startswith("satdiagn")
 
 
 def read_stamps(path: Path, variable: cf.Variable) -> ModelTimes | None:
@@ -88,6 +95,7 @@ def read_stamps(path: Path, variable: cf.Variable) -> ModelTimes | None:
         epoch=cf.times(path, time, np.zeros(1))[0] if native else None,
         simulation=_simulation(dataset),
         climatology=bool(cf.attribute(time, "climatology")),
+        at_overpass=is_at_overpass(variable.name),
     )
 
 

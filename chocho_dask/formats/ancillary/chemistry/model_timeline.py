@@ -55,6 +55,8 @@ class Timeline:
     reading: str
     #: What had to be assumed, and how to settle it. Empty if nothing.
     doubt: str
+    #: Means at the time of the overpass hold for their whole period, and are not interpolated.
+    at_overpass: bool
 
     def covers(self, time: Array, *, overrun: bool = False) -> Mask:
         """A mean covers its period, and a snapshot one time step and two hours on either side.
@@ -82,6 +84,7 @@ class Timeline:
         if climatology or self.periods is None:
             return (yearly_weights if climatology else series_weights)(self.steps, time)
         joined = np.r_[False, self.periods[1:, 0] == self.periods[:-1, 1], False]
+        joined &= not self.at_overpass
         own = self._period(time)
         position = np.interp(seconds(time), seconds(self.steps), np.arange(self.steps.size))
         position = position.clip(own - joined[own], own + joined[own + 1])
@@ -136,7 +139,8 @@ def make_timeline(
                 raise InputError(files[two][0], f"{cause}; give a pattern that matches one kind")
         # Means that overlap within one file are running means, and are treated as snapshots.
         periods = None if overlaps.size else _closed(periods)
-    return Timeline(unique, periods, sources, words, max(x.doubt for x in readings))
+    doubt = max(x.doubt for x in readings)
+    return Timeline(unique, periods, sources, words, doubt, files[0][1].at_overpass)
 
 
 def _middles(times: Array, periods: Array | None) -> Array:
