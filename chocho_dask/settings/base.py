@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
 
 class Section(BaseModel):
@@ -23,6 +23,13 @@ def refuse_newer(data: Any, known: int, what: str) -> Any:
             f"(version {known}); upgrade chocho-dask"
         )
     return data
+
+
+def _not_empty(path: object) -> object:
+    """An empty path would be taken for the settings file's own folder."""
+    if isinstance(path, str) and not path.strip():
+        raise ValueError("is empty; give a path, or leave the key out")
+    return path
 
 
 def _absolute(path: Path, info: ValidationInfo) -> Path:
@@ -49,7 +56,7 @@ def _longitudes(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 #: A path that the user gave. A relative one starts from the settings file's folder.
-UserPath = Annotated[Path, AfterValidator(_absolute)]
+UserPath = Annotated[Path, BeforeValidator(_not_empty), AfterValidator(_absolute)]
 Interval = Annotated[tuple[float, float], AfterValidator(_ascending)]
 Latitudes = Annotated[Interval, AfterValidator(_latitudes)]
 #: West, then east. The span runs eastward and may cross the date line.

@@ -121,3 +121,10 @@ def test_other_models(path):
 def test_reading_settings_needs_no_numpy():
     code = "import sys, chocho_dask.formats.settings_file; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("key", ["input.irradiance", "amf.model_file", "processing.store"])
+def test_an_empty_path_is_refused_by_name(tmp_path, key):
+    (tmp_path / "s.toml").write_text(f'{key} = ""')
+    with pytest.raises(SettingsError, match=f"{key}.*is empty"):
+        read_settings(tmp_path / "s.toml")
