@@ -27,6 +27,9 @@ _BYTE_ORDER_MARKS = (
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+WESTERN = "cp1252"
+#: Windows's code pages for other scripts than the Latin one.
+_OTHER_SCRIPTS = ["gb18030", "cp1251", "cp932", "cp949", "cp950", "cp1253", "cp1256", "cp874"]
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 _MISSING = re.compile(r"n/?a|n\.a\.|null|none|missing|\?+|\*+", re.IGNORECASE)
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}?encoding=[\"']([\w.-]+)")
@@ -53,15 +56,20 @@ def as_utf8(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def read_text(path: Path, limit: int = limits.MAX_TEXT_BYTES) -> str:
-    """The file's text, with plain line ends. UTF-8, -16 and -32 and Latin-1 are told apart."""
+def read_text(path: Path, limit: int = limits.MAX_TEXT_BYTES, *, names: bool = False) -> str:
+    """The file's text, with plain line ends. UTF-8, -16 and -32 and code pages are told apart.
+
+    If the text holds `names` that reach the output, a guessed code page gets a warning.
+    """
     data = _read_bytes(path, limit)
     try:
-        text = _decode(data)
+        text, guessed = _decode(data)
     except (UnicodeError, LookupError) as error:
         raise InputError(path, f"cannot be decoded; save it as UTF-8 ({error})") from error
-    # DOS programs end a file with Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if guessed and (names or guessed != WESTERN):
+        message = "%s is not UTF-8, and is read as %s; if its names are garbled, save it as UTF-8"
+        log.warning(message, path, guessed)
+    text = _trimmed(text)
     if "\0" in text:
         raise InputError(path, "this is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
@@ -86,10 +94,22 @@ def first_text(path: Path, count: int = 2**15) -> str:
     """The start of a file as text, to tell its format by. It is empty for a binary file."""
     data = first_bytes(path, count)
     try:
-        text = _decode(data[: len(data) // 4 * 4] if len(data) == count else data)
+        text = _trimmed(_decode(data[: len(data) // 4 * 4] if len(data) == count else data)[0])
     except (UnicodeError, LookupError):
         return ""
-    return "" if "\0" in text else re.sub(r"\r\n?", "\n", text.lstrip("\ufeff"))
+    return "" if "\0" in text else re.sub(r"\r\n?", "\n", text)
+
+
+def _trimmed(text: str) -> str:
+    """Without a byte order mark, and without the Ctrl-Z or NULs that some programs add at the end.
+
+    Several NULs that cut a line short are kept, since they stand for lost data.
+    """
+    body = text.rstrip("\0\x1a\r\n\t ")
+    tail = text[len(body) :]
+    if re.match(r"[\t ]*(?:[\r\n\x1a]|\0\s*$)", tail) and body:
+        tail = tail.replace("\0", "")
+    return body.lstrip("\ufeff") + tail.replace("\x1a", "")
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:
@@ -105,21 +125,46 @@ def _read_bytes(path: Path, limit: int) -> bytes:
     raise InputError(path, f"is larger than the limit of {limit // 2**20} MiB for such a file")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, str | None]:
+    """The text, and its code page if that had to be guessed."""
     for start, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(start):
-            return data.decode(encoding)
+            return data.decode(encoding), None
     # Without a byte order mark, UTF-16 shows as a zero in every other byte.
     even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
     if max(even, odd) > min(len(data), 200) / 4 and min(even, odd) == 0:
-        return data.decode("utf-16-be" if even else "utf-16-le")
+        return data.decode("utf-16-be" if even else "utf-16-le"), None
+    declared = _DECLARED.match(data)
+    guessed = guess_encoding(data)
+    if guessed and declared and not declared[1].lower().startswith(b"utf"):
+        return data.decode(declared[1].decode()), None
+    return decode_as(data, guessed), guessed
+
+
+def guess_encoding(data: bytes) -> str | None:
+    """The likeliest code page of text that states no encoding, or None if it is UTF-8."""
     try:
-        return data.decode("utf-8")
+        data.decode()
     except UnicodeDecodeError:
-        declared = _DECLARED.match(data)
-    if declared and not declared[1].lower().startswith(b"utf"):
-        return data.decode(declared[1].decode())
-    # Byte by byte, since a file that passed through two editors may hold both encodings.
+        stray = data[: 2**20].decode("utf-8", "surrogateescape")
+    else:
+        return None
+    # Accents stand alone among ASCII letters, while other scripts make whole words of high bytes.
+    runs = [x for x in re.findall("[^\0-\x7f]+", stray) if re.search("[\udc80-\udcff]", x)]
+    if sum(len(x) for x in runs if len(x) > 2) <= sum(map(len, runs)) / 2:
+        return WESTERN
+    from charset_normalizer import from_bytes
+
+    sample = b" ".join(re.findall(rb"(?:[\x80-\xff][\x40-\x7e]?)+", data[: 2**20]))
+    best = from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
+    return WESTERN if best is None else best.encoding
+
+
+def decode_as(data: bytes, guessed: str | None) -> str:
+    """Decode with the result of `guess_encoding`."""
+    if guessed != WESTERN:
+        return data.decode(guessed or "utf-8", "replace")
+    # Byte by byte, since a file that passed through two editors may hold UTF-8 too.
     return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 

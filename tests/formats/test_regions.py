@@ -4,6 +4,7 @@ import subprocess
 import zipfile
 
 import numpy as np
+import pyogrio
 import pyproj
 import pytest
 import shapely
@@ -203,3 +204,87 @@ def test_limits(source, monkeypatch, suffix):
         with monkeypatch.context() as patch, pytest.raises(ChochoError, match=message):
             patch.setattr(limits, limit, 1)
             read(path)
+
+
+@pytest.mark.parametrize("turns", [-3, -1, 1, 2])
+@pytest.mark.parametrize("crs", [None, "EPSG:4258"])
+def test_a_region_on_a_copy_of_the_world(turns, crs):
+    across = shapely.box(170, -5, 190, 5)
+    folded = shapely.box(170, -5, 180, 5) | shapely.box(-180, -5, -170, 5)
+    for drawn, expected in ((HOLED, HOLED), (across, folded)):
+        moved = shapely.transform(drawn, lambda points: points + np.array([360 * turns, 0]))
+        assert_alike(only(moved.__geo_interface__, crs=crs), expected, 1e-9)
+
+
+def test_the_real_regions(shared):
+    """Against the areas of the same polygons as GDAL reads them."""
+    folder = shared / "real" / "regions"
+    for path, count, name in (
+        (folder / "IPCC-WGI-reference-regions-v4.zip", 58, "N.South-America"),
+        (next(folder.glob("*/*.shp")), 177, "Côte d'Ivoire"),
+    ):
+        found = read(path)
+        assert len(found) == count and name in found
+        inside = "" if path.suffix == ".shp" else "/IPCC-WGI-reference-regions-v4.shp"
+        plain = shapely.from_wkb(pyogrio.raw.read(f"/vsizip/{path}{inside}" if inside else path)[2])
+        assert [x.area for x in found.values()] == pytest.approx(shapely.area(plain), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "crs", ["ESRI:54009", "ESRI:54030", "ESRI:54012", "+proj=moll +x_0=2e7 +units=km"]
+)
+def test_countries_on_the_edge_of_a_world_map(shared, crs):
+    countries = read(next((shared / "real" / "regions").glob("*/*.shp")))
+    project = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True).transform
+    for name in ("Fiji", "Russia", "Antarctica"):
+        drawn = shapely.transform(countries[name].segmentize(0.2), project, interleaved=False)
+        rounded = shapely.transform(drawn, lambda points: points.round(2))
+        found = only(rounded.__geo_interface__, crs=crs)
+        # Mollweide's pole is one point, so longitudes mean little within a few km of it.
+        assert_alike(
+            *(x & shapely.box(-180, -89.5, 180, 90) for x in (found, countries[name])), 2e-3
+        )
+
+
+def test_a_region_far_outside_its_map_is_refused():
+    with pytest.raises(ChochoError, match="outside the projection"):
+        only(shapely.box(1.7e7, 0, 1.9e7, 1e6).__geo_interface__, crs="ESRI:54009")
+
+
+def test_the_outside_cases_of_regions(shared):
+    folder = shared / "cases" / "more"
+    (box,) = read(folder / "second_world.geojson").values()
+    assert_alike(box, shapely.box(25, -10, 40, 5))
+    found = read(folder / "mollweide.gpkg")
+    assert_alike(found["Lake Victoria"], box, 2e-3)
+    assert 0 < found["Islands"].area < 1000
+    assert list(read(folder / "no_cpg.shp")) == ["Thừa Thiên Huế"]
+
+
+NAMES = {
+    "utf-8": ["Thừa Thiên Huế", "广东省"],
+    "cp1252": ["São Paulo", "Île-de-France"],
+    "gbk": ["广东省", "四川省", "北京市"],
+    "cp1251": ["Московская область", "Якутия"],
+    "cp932": ["東京都", "さいたま市", "北海道"],
+}
+
+
+@pytest.mark.parametrize("encoding", NAMES)
+@pytest.mark.parametrize("code_page", [0, 0x57])
+def test_names_without_a_stated_encoding(tmp_path, caplog, encoding, code_page):
+    names, shapes = NAMES[encoding], [HOLED] * len(NAMES[encoding])
+    options = {"geometry_type": "Polygon", "crs": "EPSG:4326", "encoding": encoding}
+    path = tmp_path / "r.shp"
+    pyogrio.raw.write(path, shapely.to_wkb(shapes), [np.array(names, object)], ["name"], **options)
+    path.with_suffix(".cpg").unlink()
+    table = bytearray(path.with_suffix(".dbf").read_bytes())
+    table[29] = code_page
+    path.with_suffix(".dbf").write_bytes(table)
+    assert list(read(path)) == names
+    assert (".cpg" in caplog.text) == (encoding != "utf-8")
+
+    data = collection(*(({"name": name}, HOLED.__geo_interface__) for name in names))
+    (tmp_path / "r.json").write_bytes(json.dumps(data, ensure_ascii=False).encode(encoding))
+    assert list(read(tmp_path / "r.json")) == names
+    assert ("is not UTF-8" in caplog.text) == (encoding != "utf-8")

@@ -1,6 +1,8 @@
 """The polygons and attributes in GeoJSON, a GeoPackage or a shapefile, as the file has them."""
 
 import json
+import logging
+import re
 import tempfile
 import warnings
 import zipfile
@@ -15,13 +17,18 @@ import shapely
 from chocho_dask import limits
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError
-from chocho_dask.formats.text import read_text
+from chocho_dask.formats.text import decode_as, first_bytes, guess_encoding, read_text
+
+log = logging.getLogger(__name__)
 
 #: Each polygon's outer ring and then its holes, as [point, (x, y)].
 Polygons = list[list[Floats]]
 
 _GEOPACKAGE, _SHAPEFILE, _ZIP = b"SQLite format 3", b"\0\0\x27\x0a", b"PK\x03\x04"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+#: Byte 29 of a .dbf names its code page, but these two stand for none and for "the system's".
+_NO_CODE_PAGE = (b"\0", b"\x57")
+_CUT_CHARACTER = rb"(?:[\xc2-\xf4]|[\xe0-\xf4][\x80-\xbf]|[\xf0-\xf4][\x80-\xbf]{2})\Z"
 _FORMATS = "regions come from GeoJSON, a GeoPackage, or a shapefile, which may be zipped"
 
 
@@ -61,7 +68,7 @@ def read_features(path: Path, layer: str | None) -> Features:
         raise InputError(path, "only a GeoPackage or a zip archive has layers to choose from")
     if head.startswith(_SHAPEFILE):
         return _read_shapefile(path, path)
-    text = read_text(path, limits.MAX_GEOJSON_BYTES)
+    text = read_text(path, limits.MAX_GEOJSON_BYTES, names=True)
     if not text.lstrip().startswith("{"):
         raise InputError(path, _FORMATS if text.strip() else "the file is empty")
     # Counting words and brackets refuses a file past the limits without the cost of parsing it.
@@ -174,10 +181,45 @@ def _read_shapefile(source: Path, path: Path) -> Features:
     if ".shx" not in parts:
         raise InputError(source, "a shapefile needs its .shx, .dbf and .prj beside it")
     _check_bytes(source, sum(part.stat().st_size for part in parts.values()))
-    features = _read_with_gdal(source, path, None)
+    stated = ".cpg" in parts and parts[".cpg"].read_bytes().strip()
+    if stated or first_bytes(parts.get(".dbf", path), 30)[29:] not in _NO_CODE_PAGE:
+        features = _read_with_gdal(source, path, None)
+    else:
+        features = _decoded(source, _read_with_gdal(source, path, None, "ISO-8859-1"))
     if ".prj" in parts and features.crs is None:
         raise InputError(source, "its .prj does not describe a reference system")
     return features
+
+
+def _decoded(source: Path, raw: Features) -> Features:
+    """Give the texts of a shapefile that states no encoding their likeliest one.
+
+    `raw` was read as Latin-1, in which each character stands for one byte.
+    """
+    every = (x for own in raw.features for pair in own.attributes.items() for x in pair)
+    texts = {x: x.encode("latin-1") for x in every if isinstance(x, str) and not x.isascii()}
+    # A field's fixed width may cut its last UTF-8 character short.
+    whole = {x: re.sub(_CUT_CHARACTER, b"", data) for x, data in texts.items()}
+    joined = b" ".join(whole.values())
+    if not joined.isascii() and guess_encoding(joined) is None:
+        texts = whole
+    if guessed := guess_encoding(b" ".join(texts.values())):
+        log.warning(
+            "%s states no encoding, so its names are read as %s. If they are garbled, put a .cpg "
+            "file beside the .shp that holds the right one, such as GBK or 1251",
+            *(source, guessed),
+        )
+
+    def decoded(value: Any) -> Any:
+        return (
+            decode_as(texts[value], guessed) if isinstance(value, str) and value in texts else value
+        )
+
+    features = [
+        own._replace(attributes={decoded(k): decoded(v) for k, v in own.attributes.items()})
+        for own in raw.features
+    ]
+    return Features(features, raw.crs)
 
 
 def _choose(source: Path, layers: list[str], wanted: str | None) -> str:
@@ -189,7 +231,9 @@ def _choose(source: Path, layers: list[str], wanted: str | None) -> str:
     raise InputError(source, f"{lack}; choose one of {', '.join(layers)} with --layer")
 
 
-def _read_with_gdal(source: Path, path: Path, layer: str | None) -> Features:
+def _read_with_gdal(
+    source: Path, path: Path, layer: str | None, encoding: str | None = None
+) -> Features:
     import pyogrio
     from pyogrio.errors import DataLayerError, DataSourceError
 
@@ -199,10 +243,12 @@ def _read_with_gdal(source: Path, path: Path, layer: str | None) -> Features:
             layers = pyogrio.list_layers(path.absolute())
             areal = [x for x, kind in layers if kind and not ("Point" in kind or "Line" in kind)]
             chosen = _choose(source, areal, layer)
-            about = pyogrio.read_info(path.absolute(), chosen, force_feature_count=True)
+            about = pyogrio.read_info(
+                path.absolute(), chosen, encoding=encoding, force_feature_count=True
+            )
             _check_regions(source, about["features"])
             meta, _, stored, fields = pyogrio.raw.read(
-                path.absolute(), chosen, force_2d=True, datetime_as_string=True
+                path.absolute(), chosen, encoding=encoding, force_2d=True, datetime_as_string=True
             )
     except (DataSourceError, DataLayerError, OSError, ValueError) as error:
         raise InputError(source, f"the file is damaged, or has no regions ({error})") from error

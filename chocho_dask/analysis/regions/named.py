@@ -132,7 +132,15 @@ def _fold(polygon: Any) -> Any:
 _NAME_FIELDS = ("name", "region", "region_name", "name_en", "admin", "title", "label")
 #: An edge that is straight in a projection gets a point this often, in metres.
 _STEP = 10_000.0
+#: Rounding may put a point this far beyond the edge of a projected map, in metres.
+_BEYOND_EDGE = 20_000.0
+#: A web map is not scrolled through more copies of the world than this.
+_COPIES = 10
 _LISTED = 10
+_CROSSING = (
+    "these have an edge of over 180 degrees, which, unless you add a point along it, is taken to "
+    "cross the date line"
+)
 
 
 class Region(NamedTuple):
@@ -184,7 +192,7 @@ def read_regions(given: Any, name_field: str | None, layer: str | None) -> list[
     for found, text in (
         (flat, "these have no polygon, and are left out"),
         (repaired, "these polygons were invalid, and are repaired"),
-        (crossing, "these have an edge of over 180 degrees, which is taken to cross the date line"),
+        (crossing, _CROSSING),
     ):
         _warn(source, text, found)
     return regions
@@ -268,7 +276,7 @@ def _transformation(
     if stated is None:
         log.warning("%s states no reference system, so it is taken to be in degrees", source)
     if stated in (None, "EPSG:4326", "urn:ogc:def:crs:OGC:1.3:CRS84"):
-        return lambda polygons: polygons, False
+        return lambda polygons: list(map(_on_this_world, polygons)), False
     import pyproj
 
     try:
@@ -276,16 +284,60 @@ def _transformation(
         transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
     except pyproj.exceptions.ProjError as error:
         raise InputError(source, f"its reference system cannot be used ({error})") from None
-    step = np.inf if crs.is_geographic else _STEP / crs.axis_info[0].unit_conversion_factor
+    unit = crs.axis_info[0].unit_conversion_factor
+    step = np.inf if crs.is_geographic else _STEP / unit
     check_vertices(source, sum(_pieces(ring, step).sum() for ring in rings))
+
+    def to_degrees(points: Floats) -> Floats:
+        return np.column_stack(transformer.transform(*points.T))
 
     def convert(ring: Floats) -> Floats:
         along = np.r_[0, _pieces(ring, step).cumsum()]
         closed = np.vstack([ring, ring[:1]])
         x, y = (np.interp(np.arange(along[-1] + 1), along, values) for values in closed.T)
-        return np.column_stack(transformer.transform(x, y))
+        points = np.column_stack([x, y])
+        if crs.is_geographic:
+            return to_degrees(points)
+        return _inside_the_map(to_degrees, points, _centre(crs), _BEYOND_EDGE / unit)
 
-    return lambda polygons: [list(map(convert, x)) for x in polygons], not crs.is_geographic
+    def convert_all(polygons: Polygons) -> Polygons:
+        polygons = list(map(_on_this_world, polygons)) if crs.is_geographic else polygons
+        return [list(map(convert, rings)) for rings in polygons]
+
+    return convert_all, not crs.is_geographic
+
+
+def _on_this_world(rings: list[Floats]) -> list[Floats]:
+    """Web maps repeat the world, so a polygon drawn on a copy is off by whole turns."""
+    x, y = np.abs(rings[0]).max(axis=0)
+    if not (360 + _ROUNDING < x < 360 * _COPIES and y <= 90 + _ROUNDING):
+        return rings
+    turns = round((rings[0][:, 0].min() + rings[0][:, 0].max()) / 720)
+    return [ring - (360 * turns, 0) for ring in rings]
+
+
+def _centre(crs: Any) -> Floats:
+    """The middle of a projected map, in its own units."""
+    operation = (crs.source_crs if crs.is_bound else crs).coordinate_operation
+    stated = {x.name.lower(): x.value for x in getattr(operation, "params", ())}
+    return np.array([stated.get(f"false {axis}", 0.0) for axis in ("easting", "northing")])
+
+
+def _inside_the_map(
+    to_degrees: Callable[[Floats], Floats], points: Floats, centre: Floats, reach: float
+) -> Floats:
+    """The points in degrees. Those on the map's edge may have no inverse, and move inward.
+
+    Each moves toward the `centre` in growing steps, by `reach` at most.
+    """
+    degrees = to_degrees(points)
+    for distance in reach * 2.0 ** np.arange(-24, 1):
+        lost = ~np.isfinite(degrees).all(axis=1) & np.isfinite(points).all(axis=1)
+        if not lost.any():
+            break
+        inward = centre - points[lost]
+        degrees[lost] = to_degrees(points[lost] + inward * distance / np.hypot(*inward.T)[:, None])
+    return degrees
 
 
 def _pieces(ring: Floats, step: float) -> Floats:
