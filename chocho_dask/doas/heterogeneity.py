@@ -8,7 +8,7 @@ from chocho_dask.arrays import Floats, Ints, Mask, Sums
 from chocho_dask.compiled.jit import kernel
 from chocho_dask.doas.fit import Fit
 from chocho_dask.doas.fit_model import FitModel
-from chocho_dask.flags import ERROR_BITS, Flag
+from chocho_dask.flags import ERROR_BITS
 from chocho_dask.spectroscopy.interpolation import Spline
 from chocho_dask.spectroscopy.spectrum import unrounded
 
@@ -41,31 +41,36 @@ class ResidualSums(Sums):
     """By [row, kind of scene]: homogeneous, beyond the positive limit, beyond the negative one."""
 
     count: Ints
-    #: [row, kind, window channel]
+    #: [row, kind, window channel] the sum of the residuals, and how many spectra have that channel.
     residual: Floats
+    samples: Ints
     #: The slant column of the target absorber, which is glyoxal if that is fitted.
     column: Floats
 
 
 def add_residuals(fit: Fit, factor: Floats, limit: float, target: int) -> ResidualSums:
-    """Add up a block's fits. One that lost channels would leave holes in the mean."""
-    whole = fit.flags & int(ERROR_BITS | Flag.SPIKES_REMOVED | Flag.CHANNELS_LEFT_OUT) == 0
-    kinds = [whole & kind for kind in (np.abs(factor) <= limit, factor > limit, factor < -limit)]
+    """Add up a block's fits. One that lacks some channels counts in those that it has."""
+    fitted = fit.flags & ERROR_BITS == 0
+    kinds = [fitted & kind for kind in (np.abs(factor) <= limit, factor > limit, factor < -limit)]
     _, rows, channels = fit.residual.shape
     residual = np.zeros((rows, len(kinds), channels))
-    _add_by_kind(fit.residual, np.select(kinds, [0, 1, 2], -1), residual)
+    samples = np.zeros(residual.shape, np.int32)
+    _add_by_kind(fit.residual, np.select(kinds, [0, 1, 2], -1), residual, samples)
     column = [fit.columns[..., target].sum(axis=0, dtype=float, where=kind) for kind in kinds]
-    return ResidualSums(np.sum(kinds, axis=1).T, residual, np.stack(column, 1))
+    return ResidualSums(np.sum(kinds, axis=1).T, residual, samples, np.stack(column, 1))
 
 
 @kernel
-def _add_by_kind(residual: Floats, kind: Ints, sums: Floats) -> None:
+def _add_by_kind(residual: Floats, kind: Ints, sums: Floats, samples: Ints) -> None:
     for scanline in range(residual.shape[0]):
         for row in range(residual.shape[1]):
             own = kind[scanline, row]
             if own >= 0:
                 for channel in range(residual.shape[2]):
-                    sums[row, own, channel] += residual[scanline, row, channel]
+                    value = residual[scanline, row, channel]
+                    known = not np.isnan(value)
+                    sums[row, own, channel] += value if known else 0.0
+                    samples[row, own, channel] += known
 
 
 def derive_terms(
@@ -83,16 +88,20 @@ def derive_terms(
     then has no effect on any column.
     """
     count = np.where(sums.count >= min_spectra, sums.count, np.nan)
-    terms, column = np.nan_to_num(sums.residual) / count[..., None], sums.column / count
+    # A channel that hardly any spectrum has is drawn towards zero, or its noise would stand out.
+    terms = sums.residual / np.maximum(sums.samples, min_spectra)
+    terms[np.isnan(count)] = np.nan
     design = model.design
-    # Residuals are orthogonal to the fitted terms, but for float32's rounding, which goes here.
-    terms -= terms @ design.basis.mT @ design.basis
     # The target's column is `reader` times the optical depth. So `per_column` is the part of its
     # cross-section that no other term can explain.
     reader = np.einsum(
         "rv,rvc->rc", design.solver[:, target, : design.basis.shape[1]], design.basis
     )
     per_column = reader / np.sum(reader**2, axis=1, keepdims=True)
+    # Where spectra had gaps, the mean residual is not quite orthogonal to the fitted terms. It is
+    # fitted once more, which gives the result for spectra with their gaps filled by the mean.
+    column = sums.column / count + np.vecdot(terms, reader[:, None])
+    terms -= terms @ design.basis.mT @ design.basis
     terms[:, 1:] -= terms[:, :1]
     shapes = np.concatenate([np.nan_to_num(terms[:, 1:]), design.shift_shapes], axis=1)
     terms[:, :1] -= terms[:, :1] @ np.linalg.pinv(shapes) @ shapes

@@ -114,7 +114,7 @@ def compare(granules, clean, spoil, folder, settings=NO_REPORT):
     for path in sorted(shutil.copytree(granules, folder / "in").glob("*RA_BD4*")):
         path.chmod(0o644)
         raw = products.read(path)
-        pacific = (abs(raw["latitude"]) <= 15) & (raw["longitude"] <= -120)
+        pacific = (abs(raw["latitude"]) <= 40) & ((raw["longitude"] - 165) % 360 <= 75)
         with changed(path, f"{MODE}/OBSERVATIONS/spectral_channel_quality") as flags:
             spoil(flags, pacific, raw["radiance"][..., 300], rng)
         with changed(path, f"{MODE}/OBSERVATIONS/radiance") as radiance:
@@ -127,7 +127,7 @@ def compare(granules, clean, spoil, folder, settings=NO_REPORT):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "limit"), [(transients, 1.5e14), (saturation(230, 497), np.inf)], ids=["1%", "3/4"]
+    ("spoil", "limit"), [(transients, 1e14), (saturation(230, 497), np.inf)], ids=["1%", "3/4"]
 )
 def test_land_keeps_its_columns(small_day, small_run, tmp_path, spoil, limit):
     kept, moved = compare(small_day / "granules", small_run.l2_files, spoil, tmp_path)
@@ -142,4 +142,4 @@ def test_transients_in_the_independently_simulated_day(client, shared, tmp_path)
     )
     clean = chocho_dask.run(granules, tmp_path / "clean", settings).l2_files
     kept, moved = compare(granules, clean, transients, tmp_path, settings)
-    assert kept > 0.99 and 0 < moved < 1.5e14
+    assert kept > 0.99 and 0 < moved < 5e13

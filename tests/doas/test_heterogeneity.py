@@ -53,6 +53,23 @@ def test_the_pseudo_cross_sections_are_the_residuals_of_a_fit_without_the_target
     assert np.isnan(terms[1, 2]).all()
 
 
+def test_spectra_with_gaps_count_and_give_the_same_terms():
+    """With 1 % of the channels flagged, three spectra in four have a gap."""
+    basis, settings, rng = toy_basis(1), FitSettings(), np.random.default_rng(1)
+    factor = np.tile(np.float32([0, 0.2, -0.2]), 30)[:, None]
+    uneven = 5e-3 * np.sin(4 * basis.label) + 0.01 * basis.cross_sections[:, 0]
+    radiance = toy_spectra(basis, 90)[0] * np.exp(factor[..., None] * uneven).astype(np.float32)
+    model, terms = build_model(basis, settings), []
+    for share in (0, 0.01):
+        flags = np.uint8(rng.random(radiance.shape) < share)
+        fit = kernel_fit(basis, basis.label, radiance, settings, flags, residuals=True)
+        sums = heterogeneity.add_residuals(fit, factor, 0.08, 0)
+        assert sums.count.tolist() == [[30, 30, 30]]
+        terms.append(heterogeneity.derive_terms(sums, model, 0, CHANNELS, 5)[0, 1:])
+    assert np.isnan(fit.residual).any(axis=2).mean() > 0.6
+    assert np.nanstd(terms[1] - terms[0]) < 0.03 * np.nanstd(terms[0])
+
+
 def test_stored_terms_follow_the_wavelengths_and_must_cover_the_window():
     stored = 430 + 0.2 * np.arange(200.0)[None]
     terms = np.sin(stored)[:, None].repeat(3, axis=1)
