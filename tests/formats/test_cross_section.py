@@ -70,6 +70,104 @@ def test_a_header_is_obeyed(tmp_path, text, medium):
     assert spectrum.values.tolist() == [2e-19, 5e-19]
 
 
+#: The same lines of a table. The wavelengths in air are from the formula of Edlen (1966).
+CELLS = {
+    "a": ["399.887", "449.874", "499.861"],
+    "v": ["400", "450", "500"],
+    "A": ["3998.87", "4498.74", "4998.61"],
+    "n": ["25000", "22222.22", "20000"],
+    "s": ["2e-19", "5e-19", "3e-19"],
+    "e": ["1e-21", "2e-21", "1e-21"],
+}
+
+
+def table(folder, header, columns, separator="\t", name="xs.txt"):
+    lines = map(separator.join, zip(*(CELLS[column] for column in columns), strict=True))
+    (folder / name).write_text("\n".join([header, *lines]), "utf-8")
+    return folder / name
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        *((f"{name}\tsigma", "as") for name in ("lambdaAir", "WLAIR", "airwavelength", "λ_air")),
+        ("air_nm\txs", "as"),
+        ("sigma\tWaveAir\terror", "sae"),
+        ("wavelength (air)\tsigma\nnm\tcm2", "as"),
+        ("wavelength sigma\n(nm, air) (cm2 molec-1)\n----- -----", "as"),
+        ("NO2\nWavelength\tsigma\nair\t294 K\n[Å]\t[cm2]", "As"),
+        ("# wavelength air   cross section\n# nm   cm2 per molecule", "as"),
+        ("wavelength in air cross section", "as"),
+        ("* Column 1 : Wavelength in Air [nm]\n* Column 2 : Cross section\n* 2004", "as"),
+        ("* X-Axis = Wavelength air [nm]\n* Y-Axis = NO2", "as"),
+        ("# Wavelengths are given in standard air.\nwavelength sigma", "as"),
+        ("; air wavelengths, not converted to vacuum", "as"),
+        ("# medium: air", "as"),
+        ("lambdaAir\tlambdaVac\twavenumber\tsigma", "avns"),
+        ("lambda_air lambda_vac wavenumber sigma\nnm nm cm-1 cm2", "avns"),
+        ("Vac (nm) Air (nm) xs (cm2) error (cm2)", "vase"),
+        ("Wavelength air (A) Wavelength vacuum (nm) sigma (cm2)", "Avs"),
+        ("wavelength wavenumber sigma", "ans"),
+        ("", "avns"),
+        ("", "vas"),
+        ("# Measured in synthetic air, with air-broadened lines", "vs"),
+        ("# wavelength, air broadened cross section", "vs"),
+        ("# Original on air wavelengths\n# Conversion from air to vac with QDOAS", "vs"),
+        ("# The source has air wavelengths\nwavelength_vac sigma_air", "vs"),
+        ("# air broadened", "vs"),
+        ("# Converted from air wavelengths", "vs"),
+        ("# The original data are on air wavelengths", "vs"),
+        ("# wavelength air2vac, then the cross section", "vs"),
+        ("# Wavelengths in air; to convert from air to vacuum, use Edlen", "as"),
+        ("# air wavelengths", "as"),
+        ("# O2 pairs\nwavelength sigma(lambda)", "vs"),
+    ],
+)
+def test_air_and_vacuum_are_told_apart(tmp_path, caplog, header, columns):
+    path = table(tmp_path, header, columns)
+    for spectrum in (read_cross_section(Absorber(name="NO2", file=path)), read_solar(path)):
+        assert spectrum.wavelength == pytest.approx([400, 450, 500], abs=1e-3)
+        assert spectrum.values.tolist() == [2e-19, 5e-19, 3e-19]
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+
+
+def test_a_vacuum_column_is_not_converted_again(tmp_path, caplog):
+    path = table(tmp_path, "", "avs")
+    spectrum = read_cross_section(Absorber(name="NO2", file=path, medium="air"))
+    assert spectrum.wavelength.tolist() == [400, 450, 500]
+    assert 'medium = "air" is not applied' in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "warning"),
+    [
+        ("", "no2_220K_air.xs", "despite its name"),
+        ("# On air wavelengths\n# Wavelength in vacuum", "no2.xs", "both air and vacuum"),
+    ],
+)
+def test_a_doubt_about_the_medium_is_named(tmp_path, caplog, header, name, warning):
+    spectrum = read_cross_section(
+        Absorber(name="NO2", file=table(tmp_path, header, "vs", " ", name))
+    )
+    assert spectrum.wavelength.tolist() == [400, 450, 500] and warning in caplog.text
+
+
+@pytest.mark.parametrize("name", ["air_first", "air_units", "four_units"])
+def test_glyoxals_peak_is_found_in_vacuum(shared, caplog, name):
+    path = shared / "cases" / "more" / f"{name}.txt"
+    spectrum = read_cross_section(Absorber(name="glyoxal", file=path))
+    peak = (spectrum.values * (spectrum.wavelength < 445)).argmax()
+    assert spectrum.wavelength[peak] == pytest.approx(440.26, abs=0.013)
+    assert "peak" not in caplog.text
+
+
+def test_a_netcdf_file_may_say_air(tmp_path):
+    absorber = grouped(tmp_path / "xs.nc", 1)
+    with netCDF4.Dataset(absorber.file, "a") as file:
+        file["QDOAS_CROSS_SECTION_FILE/wavelength"].long_name = "wavelength in air"
+    assert read_cross_section(absorber).wavelength[2] == pytest.approx(450.126, abs=1e-3)
+
+
 def test_the_form_of_the_mpi_mainz_glyoxal(tmp_path, caplog):
     air = np.arange(250_031, 526_169) / 1000
     values = 1e-20 + 9e-19 * np.exp(-(((air - 440.138) / 0.03) ** 2))

@@ -10,6 +10,7 @@ import numpy as np
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.formats.files import is_netcdf, open_netcdf
+from chocho_dask.formats.spectra.headings import names_air, read_columns, stated_medium
 from chocho_dask.formats.spectra.hitran import is_hitran, read_hitran
 from chocho_dask.formats.spectra.samples import (
     GLYOXAL_PEAK,
@@ -17,7 +18,6 @@ from chocho_dask.formats.spectra.samples import (
     UV_VISIBLE,
     ascending,
     glyoxal_peak,
-    read_columns,
     read_variable,
 )
 from chocho_dask.settings.fit import GLYOXAL_NAMES, Absorber, is_glyoxal
@@ -73,8 +73,10 @@ def read_in_any_unit(absorber: Absorber) -> Spectrum:
             *(absorber.file, medium, absorber.medium),
         )
     _check_columns(spectrum, absorber.convolved)
-    if medium == "air":
-        spectrum = replace(spectrum, wavelength=air_to_vacuum(spectrum.wavelength))
+    if stated is None and medium == "vacuum" and names_air(absorber.file):
+        message = '%s is read as vacuum wavelengths despite its name; if in air, set medium = "air"'
+        log.warning(message, absorber.file)
+    spectrum = _in_vacuum(spectrum, medium)
     if is_glyoxal(absorber.name) and not absorber.convolved:
         _check_glyoxal_peak(spectrum, medium)
     return spectrum
@@ -82,20 +84,18 @@ def read_in_any_unit(absorber: Absorber) -> Spectrum:
 
 def read_solar(path: Path) -> Spectrum:
     """A solar spectrum on vacuum wavelengths, in any unit: one, or one per detector row."""
-    spectrum, stated = _read_spectrum(path)
-    if stated == "air":
-        spectrum = replace(spectrum, wavelength=air_to_vacuum(spectrum.wavelength))
+    spectrum = _in_vacuum(*_read_spectrum(path))
     if np.nanmedian(spectrum.values) <= 0:
         raise InputError(path, "most of its values are not positive, so it is no solar spectrum")
     return spectrum
 
 
 def read_first_column(path: Path) -> Spectrum:
-    """A text table's wavelengths and its first column of values."""
+    """A text table's first column of values, on vacuum wavelengths."""
     if is_hitran(path):
         return _read_spectrum(path)[0]
-    wavelength, values, _ = _text_columns(path, *read_columns(path))
-    return _spectrum(path, wavelength, values[:1])
+    wavelength, values, medium = _text_columns(path, allow_nan=False)
+    return _in_vacuum(_spectrum(path, wavelength, values[:1]), medium)
 
 
 def check_magnitude(spectrum: Spectrum, name: str, unit: str) -> None:
@@ -144,35 +144,30 @@ def _largest_and_bounds(spectrum: Spectrum, name: str, unit: str) -> tuple[float
 def _read_spectrum(path: Path, name: str | None = None) -> tuple[Spectrum, str | None]:
     """All that a file holds, with ascending wavelengths, and the medium if it states one."""
     if is_netcdf(path):
-        return _spectrum(path, *_qdoas_netcdf(path)), None
-    if is_hitran(path):
+        wavelength, values, medium = _qdoas_netcdf(path)
+    elif is_hitran(path):
         wavelength, values = read_hitran(path, name)
-        return _spectrum(path, wavelength, values[None]), "vacuum"
-    wavelength, values, medium = _text_columns(path, *read_columns(path, allow_nan=True))
+        values, medium = values[None], "vacuum"
+    else:
+        wavelength, values, medium = _text_columns(path, allow_nan=True)
     return _spectrum(path, wavelength, values), medium
 
 
-def _text_columns(path: Path, table: Floats, heading: str) -> tuple[Floats, Floats, str | None]:
-    """Wavelengths in nm, values, and the medium that the wavelengths' heading names."""
-    if table.shape[1] < 2:
+def _in_vacuum(spectrum: Spectrum, medium: str | None) -> Spectrum:
+    if medium != "air":
+        return spectrum
+    log.info("%s: its wavelengths are converted from air to vacuum", Path(spectrum.source).name)
+    return replace(spectrum, wavelength=air_to_vacuum(spectrum.wavelength))
+
+
+def _text_columns(path: Path, *, allow_nan: bool) -> tuple[Floats, Floats, str | None]:
+    wavelength, values, medium = read_columns(path, allow_nan=allow_nan)
+    if values.size == 0:
         raise InputError(path, "has one column; it needs wavelengths, then values")
-    axis, text = table[:, 0], heading.lower()
-    media = set(re.findall(r"(?<![a-z])(air|vac)(?:uum|uo)?(?![a-z])", text))
-    medium = {"air": "air", "vac": "vacuum"}[media.pop()] if len(media) == 1 else None
-    # Numbers from 100 to 1500 can only be nm, whatever unit the heading names.
-    if not 100 < np.median(axis) < 1500:
-        if re.search(r"wave ?n|cm\W*-1|1/cm", text) and axis.min() > 0:
-            axis, medium = 1e7 / axis, medium or "vacuum"
-        elif re.search(r"å|angstr|[(\[]a[)\]]", text):
-            axis = axis / 10
-        elif re.search(r"[µμ]m|\bum\b|micro", text):
-            axis = axis * 1000
-    if medium == "air":
-        log.info("%s: its heading says air, so the wavelengths are converted to vacuum", path.name)
-    return axis, table[:, 1:].T, medium
+    return wavelength, values.T, medium
 
 
-def _qdoas_netcdf(path: Path) -> tuple[Floats, Floats]:
+def _qdoas_netcdf(path: Path) -> tuple[Floats, Floats, str | None]:
     with open_netcdf(path) as dataset:
         if "qdoas_matrix" in dataset.variables:
             group, name = dataset, "qdoas_matrix"
@@ -184,11 +179,14 @@ def _qdoas_netcdf(path: Path) -> tuple[Floats, Floats]:
             )
         wavelength = read_variable(path, group, "wavelength")
         values = np.atleast_2d(read_variable(path, group, name))
+        # As comments, such as "medium air" and "long_name air wavelength".
+        owners = (dataset, group, group.variables["wavelength"])
+        comments = [f"{key} {value}" for one in owners for key, value in one.__dict__.items()]
     if values.ndim != 2 or wavelength.shape != values.shape[1:]:
         raise InputError(
             path, f"{name} has the shape {values.shape}, but wavelength has {wavelength.shape}"
         )
-    return wavelength, values
+    return wavelength, values, stated_medium(path, comments)
 
 
 def _spectrum(path: Path, wavelength: Floats, values: Floats) -> Spectrum:

@@ -197,7 +197,7 @@ def _load(folder: Path, role: str) -> Spectrum:
         check_magnitude(spectrum, role, BUILT_IN[role].unit)
     if role == "glyoxal":
         return _align_glyoxal(spectrum)
-    log.warning("%s is not the published file; it is used as it is, in vacuum", path)
+    log.warning("%s is not the published file; it is read as vacuum unless it says air", path)
     return spectrum
 
 

@@ -1,7 +1,5 @@
-"""What the readers of spectra and slit functions share: file kinds, axes and glyoxal's peak."""
+"""What the readers of spectra and slit functions share: variables, axes and glyoxal's peak."""
 
-import logging
-import re
 from pathlib import Path
 
 import netCDF4
@@ -10,10 +8,7 @@ import numpy as np
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.errors import InputError
 from chocho_dask.formats.hdf5.variables import floats
-from chocho_dask.formats.text import read_titled_table
 from chocho_dask.limits import MAX_SPECTRUM_VALUES
-
-log = logging.getLogger(__name__)
 
 #: A spectrum in nm that is of use to TROPOMI's UV-visible bands overlaps this.
 UV_VISIBLE = (260.0, 800.0)
@@ -21,37 +16,6 @@ UV_VISIBLE = (260.0, 800.0)
 GLYOXAL_PEAK = 440.26
 #: A third of the 0.124 nm by which air and vacuum differ there.
 GLYOXAL_PEAK_TOLERANCE = 0.04
-_AXIS = re.compile(r"wave ?(?:l|n)|lambda|λ|^(?:wl|wvl|nm)\b|offset|delta", re.I)
-_BESIDE = re.compile(
-    r"err|uncert|std|precision|^(?:index|row|no\.?|n|id)$|flag|^temperature\b|^$", re.I
-)
-
-
-def read_columns(path: Path, *, allow_nan: bool = False) -> tuple[Floats, str]:
-    """A text table with its wavelengths first, and their heading if it has one.
-
-    A header may put the wavelengths elsewhere, or name columns such as errors, which are dropped.
-    """
-    table, titles = read_titled_table(path, allow_nan=allow_nan)
-    last = titles[-1][:10_000].lstrip("#%!;* ") if titles else ""
-    splits = (
-        [cell.strip(' "') for cell in re.split(mark, last.rstrip(",;\t "))]
-        for mark in (r"[;\t]|,(?![^(\[]*[)\]])", r" {2,}", r" +(?![ (\[])(?![^(\[]*[)\]])")
-    )
-    names = next((cells for cells in splits if len(cells) == table.shape[1]), [])
-    axes = [at for at, name in enumerate(names) if _AXIS.search(name)]
-    if not axes:
-        return table, ""
-    steps = np.diff(table[:, axes[0]])
-    if not ((steps >= 0).all() or (steps <= 0).all()):
-        return table, ""  # It was a title, not a header.
-    values = [at for at, name in enumerate(names) if at not in axes and not _BESIDE.search(name)]
-    if len(names) == 2:
-        values = [1 - axes[0]]
-    if len(values) != 1 or [axes[0], *values] == list(range(len(names))):
-        return table, names[0]
-    log.info("%s: %r is read against %r", path.name, names[values[0]], names[axes[0]])
-    return table[:, [axes[0], *values]], names[axes[0]]
 
 
 def read_variable(path: Path, group: netCDF4.Dataset, name: str) -> Floats:

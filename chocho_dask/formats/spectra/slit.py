@@ -10,7 +10,8 @@ import numpy as np
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import is_netcdf, open_netcdf
-from chocho_dask.formats.spectra.samples import ascending, read_columns, read_variable
+from chocho_dask.formats.spectra.headings import read_columns
+from chocho_dask.formats.spectra.samples import ascending, read_variable
 from chocho_dask.spectroscopy.spectrum import SlitTable
 
 #: Offsets further from zero than this, in nm, are wavelengths, pixels or another unit.
@@ -58,7 +59,7 @@ def _key_data(path: Path, band: int) -> tuple[Floats, Floats, Floats]:
 
 def _qdoas_table(path: Path) -> tuple[Floats, Floats, Floats]:
     """Offset and response; or offsets down the first column and wavelengths along the top."""
-    table, _ = read_columns(path)
+    table = np.column_stack(read_columns(path, to_nm=False)[:2])
     if table.shape[1] < 2:
         raise InputError(path, "has one column; a slit table needs offsets and responses")
     if table.shape[1] == 2:
