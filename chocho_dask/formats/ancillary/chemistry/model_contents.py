@@ -13,6 +13,7 @@ from chocho_dask.amf.apriori import AIR_MOLAR_MASS
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
+from chocho_dask.formats.ancillary.chemistry.apriori_grid import APRIORI, check_grid
 from chocho_dask.formats.ancillary.chemistry.model_files import foreign_format
 from chocho_dask.formats.ancillary.chemistry.model_levels import (
     EDGE_PRESSURES,
@@ -136,6 +137,7 @@ def volume_ratio(path: Path, glyoxal: cf.Variable) -> float:
 def _ratios(glyoxal: cf.Variable) -> dict[str, float]:
     """The factor to mol/mol by unit. For "1" or "1e-9", the standard name says mass or mole."""
     kind = cf.attribute(glyoxal, "standard_name").partition("_of_")[0]
+    kind = "mole_fraction" if glyoxal.name == APRIORI else kind
     base = {"mole_fraction": 1.0, "mass_fraction": _MASS_TO_VOLUME}.get(kind)
     numbers = ("1", "1e-6", "1e-06", "1e-9", "1e-09", "1e-12")
     plain = {} if base is None else {number: base * float(number) for number in numbers}
@@ -146,6 +148,7 @@ def _read_file(path: Path, name: str | None, terrain: bool) -> _File:
     if advice := foreign_format(path):
         raise InputError(path, advice)
     with open_netcdf(path) as dataset:
+        check_grid(path, dataset)
         found = dataset.variables
         names = [x for x in found if (x == name if name else _is_glyoxal(found[x]))]
         stated = (formula_terms(found[x]).get("ps") for x in dataset.dimensions if x in found)

@@ -13,6 +13,11 @@ from chocho_dask.amf.gridded import Grid, TimeWeights
 from chocho_dask.arrays import Array, Floats, Mask
 from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
+from chocho_dask.formats.ancillary.chemistry.apriori_grid import (
+    has_coasts,
+    is_grid,
+    surface_profiles,
+)
 from chocho_dask.formats.ancillary.chemistry.model_contents import (
     Contents,
     Part,
@@ -89,11 +94,24 @@ class ChemistryModel:
     climatology: bool = field(compare=False)
     #: What was chosen, in one line.
     summary: str = field(compare=False)
+    #: Whether it is a grid of L2 files that tells the profiles of land and of sea apart.
+    coasts: bool = field(compare=False)
 
-    def sample(self, latitude: Floats, longitude: Floats, time: Array) -> ChemistrySample:
-        """A time that the model does not cover is an error, and a missing one gives NaN."""
+    def sample(
+        self, latitude: Floats, longitude: Floats, time: Array, land: Mask | None = None
+    ) -> ChemistrySample:
+        """A time that the model does not cover is an error, and a missing one gives NaN.
+
+        `land` says which pixels are on land, for a grid that has profiles of land and of sea.
+        """
         self._check_times(time)
-        maps = ((_step(self, step), weight) for step, weight in self._weights(time))
+        kinds = {True: land, False: ~land} if land is not None and self.coasts else {None: True}
+        maps = (
+            (_step(self, step, kind), weight * pixels)
+            for step, weight in self._weights(time)
+            for kind, pixels in kinds.items()
+            if np.any(pixels)
+        )
         values = self.grid.sample(latitude, longitude, maps, LAYERS + 2)
         return ChemistrySample(values[:, :LAYERS], values[:, LAYERS], values[:, LAYERS + 1])
 
@@ -121,7 +139,7 @@ class ChemistryModel:
     def covers_places(self, latitude: Floats, longitude: Floats, time: np.datetime64) -> Mask:
         """Where the model has profiles at that time."""
         step, _ = next(self._weights(np.array([time])))
-        known = np.ascontiguousarray(_step(self, step)[:, :1])
+        known = np.ascontiguousarray(_step(self, step, None)[:, :1])
         values = self.grid.sample(latitude, longitude, [(known, np.ones(latitude.size))], 1)
         return np.asarray(np.isfinite(values[:, 0]))
 
@@ -236,6 +254,10 @@ def _open(request: _Request) -> ChemistryModel:
         volume_ratio(first.path, variable)
         levels = read_levels(first.path, variable, first.vertical[0])
         summary = f"{first.name} in {cf.attribute(variable, 'units')} on {levels.words}"
+        coasts = has_coasts(dataset)
+        if is_grid(dataset) and not coasts:
+            message = "%s does not tell land from sea, so its profiles mix the two along coasts"
+            log.warning(message, request.label)
     summary += f", over {grid.extent}"
     timeline, climatology = None, request.climatology
     if first.stamps is None:
@@ -250,7 +272,7 @@ def _open(request: _Request) -> ChemistryModel:
         summary += ", for any year" * climatology
     beside = "" if pressure.path == first.path else f" of {pressure.path.name}"
     summary += f"; surface pressure from {pressure.name}{beside}"
-    return ChemistryModel(request, contents, grid, timeline, climatology, summary)
+    return ChemistryModel(request, contents, grid, timeline, climatology, summary, coasts)
 
 
 def _timeline(parts: list[Part], means: Means, climatology: bool) -> Timeline:
@@ -263,8 +285,11 @@ def _place(part: Part, index: int) -> _Place:
 
 
 @functools.lru_cache(maxsize=4)
-def _step(model: ChemistryModel, step: int) -> Floats:
-    """[cell, 42]: the profile, the surface pressure and the surface altitude."""
+def _step(model: ChemistryModel, step: int, land: bool | None) -> Floats:
+    """[cell, 42]: the profile, the surface pressure and the surface altitude.
+
+    The profile is that of the cell's land, of its sea, or with None of all of it.
+    """
     pressures = [weight * _surface_pressure(*place) for place, weight in model._pressures(step)]
     pressure = np.sum(pressures, axis=0)
     altitude = np.full_like(pressure, np.nan)
@@ -285,8 +310,9 @@ def _step(model: ChemistryModel, step: int) -> Floats:
             return values.reshape(len(values), -1)
 
         levels = read_levels(part.path, dataset[part.name], part.vertical[0])
-        profile = levels.to_layers(_mixing_ratio(part, dataset, read(part.name)), pressure, read)
-    if not np.any(profile > 0):
+        stored = read(part.name) if land is None else surface_profiles(read, land=land)
+        profile = levels.to_layers(_mixing_ratio(part, dataset, stored), pressure, read)
+    if land is None and not np.any(profile > 0):
         when = "" if model.timeline is None else f" at {model.timeline.steps[step]}"
         raise InputError(part.path, f"{part.name} has no usable profile{when}")
     return np.column_stack([profile, pressure, altitude]).astype(np.float32, order="C", copy=False)

@@ -12,6 +12,7 @@ from chocho_dask.amf.apriori import EDGES, THICKNESS, regrid
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
+from chocho_dask.formats.ancillary.chemistry.apriori_grid import APRIORI
 from chocho_dask.formats.hdf5.variables import PASCALS, floats
 
 #: ECMWF's hybrid coefficients by the number of levels: a in Pa, and b, of the edges from the top
@@ -85,7 +86,16 @@ def ecmwf_edges(levels: int) -> Floats | None:
 _TYPICAL_SURFACE = 1e5
 #: The reference pressure of CAM's hybrid levels, in Pa.
 _CAM_P0 = 1e5
-_PRESSURE_FIELDS = ("pres", "pressure", "air_pressure", "pmid", "p_hyd", "pl", "p")
+_PRESSURE_FIELDS = (
+    "pres",
+    "pressure",
+    "air_pressure",
+    "pmid",
+    "p_hyd",
+    "pl",
+    "p",
+    f"{APRIORI}_pressure",
+)
 #: GEOS-Chem's pressures at the edges of its levels, and at their middles.
 EDGE_PRESSURES, MIDDLE_PRESSURES = ("satdiagnpedge", "met_pedge"), ("satdiagnpmid", "met_pmid")
 

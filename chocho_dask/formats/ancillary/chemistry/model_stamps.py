@@ -12,6 +12,7 @@ from chocho_dask import limits
 from chocho_dask.arrays import Array
 from chocho_dask.errors import InputError
 from chocho_dask.formats.ancillary import cf
+from chocho_dask.formats.ancillary.chemistry.apriori_grid import is_grid
 from chocho_dask.formats.hdf5.variables import floats
 from chocho_dask.formats.time_units import MILLISECONDS
 
@@ -95,7 +96,7 @@ def read_stamps(path: Path, variable: cf.Variable) -> ModelTimes | None:
         epoch=cf.times(path, time, np.zeros(1))[0] if native else None,
         simulation=_simulation(dataset),
         climatology=bool(cf.attribute(time, "climatology")),
-        at_overpass=is_at_overpass(variable.name),
+        at_overpass=is_at_overpass(variable.name) or is_grid(dataset),
     )
 
 
