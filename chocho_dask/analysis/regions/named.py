@@ -217,7 +217,9 @@ def _text(value: object) -> str:
         return ""
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else f"{value:.15g}"
-    return unicodedata.normalize("NFC", as_utf8(str(value)).replace("\0", "")).strip()
+    return unicodedata.normalize(
+        "NFC", as_utf8(str(value)).replace("\0", "").replace("\xa0", " ")
+    ).strip()
 
 
 def _names(source: str | Path, features: Sequence[Feature], field: str | None) -> list[str]:
