@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from chocho_dask.archive.fetching import fetch
     from chocho_dask.errors import ChochoError
     from chocho_dask.pipeline.job import RunSummary
+    from chocho_dask.pipeline.reprocess.files import reprocess
     from chocho_dask.settings import Settings
     from chocho_dask.steps.granule import open_granule, open_irradiance
 
@@ -50,6 +51,7 @@ __all__ = [
     "ratio",
     "refine",
     "report",
+    "reprocess",
     "run",
     "series",
     "steps",
@@ -75,6 +77,7 @@ _HOMES = {
     "ratio": "analysis.ratio.means",
     "refine": "analysis.refining",
     "report": "analysis.report.daily",
+    "reprocess": "pipeline.reprocess.files",
     "run": "api",
     "series": "analysis.series.means",
 }

@@ -17,6 +17,7 @@ for command in (
     process.run,
     process.fit,
     process.calibrate,
+    columns.reprocess,
     columns.refine,
     grid.grid,
     grid.merge,

@@ -6,7 +6,40 @@ from typing import Annotated
 
 import typer
 
-from chocho_dask.cli.common import Column, L2Files, WhichColumn, command_line
+from chocho_dask.cli.common import Column, L2Files, SettingsFile, WhichColumn, command_line
+
+
+def reprocess(
+    inputs: L2Files,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the new files.")],
+    settings: SettingsFile = None,
+    plume_height: Annotated[
+        float | None,
+        typer.Option(metavar="KM", help="Put the glyoxal in a plume this high above the ground."),
+    ] = None,
+    aod: Annotated[
+        float | None, typer.Option(metavar="X", help="Optical depth of the smoke in that plume.")
+    ] = None,
+    ssa: Annotated[
+        float | None, typer.Option(metavar="X", help="Single scattering albedo of that smoke.")
+    ] = None,
+    clouds: Annotated[bool, typer.Option("--clouds", help="Correct for clouds.")] = False,
+    bbox: Annotated[
+        tuple[float, float, float, float] | None,
+        typer.Option(metavar="W S E N", help="Write small files of this box, in degrees."),
+    ] = None,
+) -> None:
+    """Apply new settings to L2 files, without a new fit.
+
+    It needs no radiances, and takes glyoxal files from here or from S5P-PAL. Each table in the
+    settings replaces the files' own, and the other tables stay. A new background needs each day's
+    Pacific orbits. The inputs are never changed, and a rerun does only what is missing.
+    """
+    from chocho_dask.pipeline.reprocess.files import amf_keys, reprocess_files
+
+    amf = amf_keys(plume_height, aod, ssa, clouds)
+    for path, written in reprocess_files(inputs, output, settings, amf, bbox, command_line()):
+        print(f"Wrote {path}" if written else f"Already current: {path}", flush=True)
 
 
 def refine(

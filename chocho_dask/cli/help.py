@@ -8,7 +8,7 @@ from typer.core import TyperCommand, TyperGroup
 TASKS = {
     "Try it without data": ("demo", "simulate"),
     "Get ready": ("fetch", "inspect", "spectra", "settings"),
-    "Retrieve columns": ("run", "refine", "fit", "calibrate"),
+    "Retrieve columns": ("run", "reprocess", "refine", "fit", "calibrate"),
     "Make maps and time series": ("grid", "merge", "series", "ratio"),
     "Check and compare": ("report", "kernels", "collocate", "compare"),
 }
@@ -31,6 +31,11 @@ EXAMPLES = {
         "One day over the Amazon": "granules --output l2 --day 2021-08-15 --bbox -80 -20 -40 10",
         "Download and process a week": "--fetch --from 2021-08-01 --to 2021-08-07 --output l2",
         "On SLURM": "granules --output l2 --cluster cluster.toml",
+    },
+    "reprocess": {
+        "With the tables of a settings file": "l2 --settings settings.toml --output new",
+        "Smoke at 3 km, in small files of the Amazon": "l2 --plume-height 3 --aod 1 "
+        "--bbox -80 -20 -40 10 --output smoke",
     },
     "refine": {"Refine the official files in a folder": "official --output refined"},
     "fit": {

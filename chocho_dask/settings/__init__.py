@@ -1,8 +1,9 @@
 """The settings of a run: typed, validated and frozen."""
 
+from pathlib import Path
 from typing import Any
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from chocho_dask.settings.amf import AmfSettings
 from chocho_dask.settings.archive import ArchiveSettings
@@ -57,3 +58,22 @@ class Settings(Section):
     @classmethod
     def _refuse_newer(cls, data: Any) -> Any:
         return refuse_newer(data, _VERSION, "settings")
+
+
+def changed_keys(old: Settings, new: Settings, *tables: str) -> list[str]:
+    """The keys of some tables whose values differ, as "table.key"."""
+    return [
+        f"{table}.{key}"
+        for table in tables
+        for key, value in getattr(new, table)
+        if _comparable(value) != _comparable(getattr(getattr(old, table), key))
+    ]
+
+
+def _comparable(value: object) -> object:
+    """A file counts by its name, since recorded settings may come from another machine."""
+    if isinstance(value, BaseModel):
+        return {key: _comparable(item) for key, item in value}
+    if isinstance(value, tuple):
+        return [_comparable(item) for item in value]
+    return value.name if isinstance(value, Path) else value

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel
 
 from chocho_dask.errors import InputError, NoCoverage
 from chocho_dask.formats.granules.sources import AuxiliaryFile
 from chocho_dask.formats.names import BACKGROUND, REFERENCE
 from chocho_dask.pipeline.job import Job
 from chocho_dask.pipeline.output_folder import Origin, auxiliary_files, read_origin
-from chocho_dask.settings import Settings
+from chocho_dask.settings import Settings, changed_keys
 from chocho_dask.steps.provenance import FIT_SECTIONS
 
 log = logging.getLogger(__name__)
@@ -133,22 +132,8 @@ def _other_settings(origin: Origin | None, kind: str, settings: Settings) -> str
         theirs = Settings.model_validate(tomllib.loads(origin.settings))
     except ValueError:
         return "it was made with settings that this chocho-dask cannot read"
-    keys = [
-        f"{section}.{key}"
-        for section in _SHAPING[kind]
-        for key, value in getattr(settings, section)
-        if _comparable(value) != _comparable(getattr(getattr(theirs, section), key))
-    ]
+    keys = changed_keys(theirs, settings, *_SHAPING[kind])
     return f"it was made with other settings ({', '.join(keys)})" if keys else None
-
-
-def _comparable(value: object) -> object:
-    """A file counts by its name, since the product may have come from another machine."""
-    if isinstance(value, BaseModel):
-        return {key: _comparable(item) for key, item in value}
-    if isinstance(value, tuple):
-        return [_comparable(item) for item in value]
-    return value.name if isinstance(value, Path) else value
 
 
 def _newest(files: Sequence[AuxiliaryFile], kind: str, day: np.datetime64) -> Iterator[Path]:

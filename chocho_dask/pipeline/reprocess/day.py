@@ -1,0 +1,170 @@
+"""The L2 files of one day that were made alike, taken through the steps after the fit again."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chocho_dask import steps
+from chocho_dask.columns.background import sector_sums
+from chocho_dask.errors import NoCoverage, SettingsError
+from chocho_dask.formats.products.layout import FACTOR
+from chocho_dask.formats.products.product import ORIGINAL_VERSION, REGION, REPROCESSED_FROM
+from chocho_dask.pipeline.reprocess.plan import Plan
+from chocho_dask.pipeline.reprocess.source import L2Source
+from chocho_dask.settings import Settings
+from chocho_dask.steps.air_mass import replaced_surface
+from chocho_dask.steps.ancillary import check_region, describe_sources
+from chocho_dask.steps.auxiliary import open_background
+from chocho_dask.steps.glyoxal import RMS
+from chocho_dask.steps.provenance import joined
+from chocho_dask.steps.refined import keep_refinement
+from chocho_dask.steps.sectors import PLACE, Sectors
+from chocho_dask.steps.vertical import CORRECTED
+from chocho_dask.tasks import compute
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger(__name__)
+
+_COUNT = "number_of_reference_sector_mean_obs"
+#: Files with this share of the clear pixels that their own background counted hold the Pacific.
+_WHOLE = 0.98
+_THEIRS = "the source file's"
+
+
+class SourceDay:
+    """Files with the same day, rows, fit and settings, which can therefore share a background."""
+
+    def __init__(self, sources: Sequence[L2Source], plan: Plan) -> None:
+        self._sources, self._plan = sources, plan
+        self._day = np.nanmin(sources[0].file.times).astype("datetime64[D]")
+
+    def columns(self, source: L2Source) -> xr.Dataset:
+        """One file's new variables. Whatever the new settings do not touch stays as it is."""
+        plan, settings = self._plan, self._plan.new
+        slant, factors = source.slant_columns(settings), self._factors(source)
+        new_background, note = self._new_background
+        if new_background is None:
+            background = source.background(settings.background)
+        else:
+            background = new_background
+        l2 = steps.vertical_columns(slant, factors, background, settings)
+        if settings.refine.enabled:
+            same = new_background is None and settings.refine == plan.old.refine
+            kept = keep_refinement(l2, source.dataset) if same else None
+            if kept is None:
+                kept = steps.refine(l2, self._pacific if new_background is None else background)
+            l2 = kept
+        used = {} if new_background is None else {"input_files": background.attrs["input_files"]}
+        return l2.assign_attrs(joined(l2.attrs, used, {"comment": note}))
+
+    def check_model(self, places: Any) -> None:
+        """Refuse a regional chemistry model that misses all `places`, as a run does."""
+        if self._plan.new_factors:
+            check_region(self._plan.new.amf, np.nanmin(self._sources[0].file.times), places)
+
+    def lineage(self, source: L2Source) -> dict[str, str]:
+        """The global attributes that say what the new file is made from."""
+        amf, inputs = self._plan.new.amf, source.default_inputs
+        ours = describe_sources(amf)
+        inputs = dict.fromkeys(("spectra", "slit", *ours), _THEIRS) | inputs
+        if self._plan.new_factors:
+            surface = {"albedo": "surface_albedo", "surface_pressure": "surface_pressure"}
+            kept = [key for key, name in surface.items() if name not in replaced_surface(amf)]
+            inputs |= {key: text for key, text in ours.items() if key not in kept}
+        stated = source.attributes
+        return {
+            REPROCESSED_FROM: "\n".join(source.ancestors),
+            ORIGINAL_VERSION: str(
+                stated.get(ORIGINAL_VERSION, stated.get("processor_version", ""))
+            ),
+            "default_inputs": json.dumps(inputs),
+        }
+
+    def _factors(self, source: L2Source) -> xr.Dataset:
+        settings = self._plan.new
+        if self._plan.new_factors:
+            return steps.air_mass_factors(source.slant_columns(settings), settings)
+        return source.air_mass_factors(settings)
+
+    @cached_property
+    def _new_background(self) -> tuple[xr.Dataset | None, str]:
+        """None where each file's own correction stays; and what the files should say of that."""
+        plan = self._plan
+        if plan.background_file is not None:
+            return open_background(plan.background_file), ""
+        if not (plan.needs_pacific or plan.prefers_pacific):
+            return None, ""
+        if (lack := self._lack_of_pacific()) is None:
+            return self._pacific, ""
+        if plan.needs_pacific:
+            raise SettingsError(
+                f"{', '.join(plan.needs_pacific)}: this needs a new background, and {lack}. Add "
+                "the day's whole Pacific orbits, or name an AUX_BGCHO_ file as input.background"
+            )
+        log.warning(
+            "%s, so their background correction stays. A run would move it by the reference column "
+            "times the change of the Pacific's air mass factor, with the new %s",
+            *(lack, ", ".join(plan.prefers_pacific)),
+        )
+        return None, "The background correction is the source file's, for lack of the Pacific."
+
+    def _lack_of_pacific(self) -> str | None:
+        """Why the files cannot give the background that a run would, or None."""
+        files, first = f"the files of {self._day}", self._sources[0]
+        lacking = f"{files} lack the Pacific ({Sectors.of(self._plan.new).background})"
+        if not self._crossing or REGION in first.attributes:
+            return lacking
+        counted = first.file.read_table(_COUNT).sum() if _COUNT in first.file.fields else 0
+        found = sum(_clear_pixels(source, self._plan.old) for source in self._crossing)
+        if 0 < found < _WHOLE * counted:
+            part = f"{files} hold only {found / counted:.0%} of their background's Pacific pixels"
+            # The official processor may count its pixels otherwise than we do.
+            if first.file.settings or not self._plan.needs_pacific:
+                return part
+            log.warning("%s, so the new background may be noisier", part)
+        return lacking if self._pacific is None else None
+
+    @cached_property
+    def _crossing(self) -> list[L2Source]:
+        sector = Sectors.of(self._plan.new).background
+        return [x for x in self._sources if sector.scanlines(*map(x.read, PLACE)).any()]
+
+    @cached_property
+    def _pacific(self) -> xr.Dataset | None:
+        """The background of these files, with its sums for refining. None without a clear pixel."""
+        if not (crossing := self._crossing):
+            return None
+        settings = self._plan.new
+        slant = [source.slant_columns(settings) for source in crossing]
+        try:
+            derived = compute(steps.background(slant, list(map(self._factors, crossing)), settings))
+        except NoCoverage:
+            return None
+        background: xr.Dataset = derived.assign_attrs(input_files=[x.name for x in crossing])
+        return background
+
+
+def _clear_pixels(source: L2Source, settings: Settings) -> int:
+    """How many of a file's pixels count in a background with these settings."""
+    factor = source.read(FACTOR)
+    sums = sector_sums(
+        settings.background,
+        latitude=source.read("latitude"),
+        longitude=source.read("longitude"),
+        slant=source.read(CORRECTED),
+        factor=factor,
+        factor_trueness=factor,
+        cloud_fraction=source.read("cloud_fraction_crb"),
+        solar_zenith=source.read("solar_zenith_angle"),
+        rms=source.read(RMS),
+        snow_ice=source.read("snow_ice_flag"),
+    )
+    return int(sums.count[:-1].sum())
