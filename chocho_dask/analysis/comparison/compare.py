@@ -5,7 +5,8 @@ from pathlib import Path
 import xarray as xr
 
 from chocho_dask.analysis.comparison.agreement import FIGURES
-from chocho_dask.analysis.comparison.pairing import Comparison, pair_grids, pair_orbits
+from chocho_dask.analysis.comparison.grid_pairs import pair_grids
+from chocho_dask.analysis.comparison.pairing import Comparison, pair_orbits
 from chocho_dask.analysis.comparison.summary import write_comparison
 from chocho_dask.analysis.grids.grid_file import open_grid
 from chocho_dask.analysis.reading.l2_file import L2File, open_l2_file

@@ -5,14 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from chocho_dask.analysis.comparison.agreement import Agreement
-from chocho_dask.analysis.grids.grid_file import GridHeader, map_attributes, read_header
 from chocho_dask.analysis.reading.l2_file import QA, Field, L2File
 from chocho_dask.arrays import Array, Floats, Ints
-from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.files import LIBRARY_LOCK
+from chocho_dask.errors import InputError
 from chocho_dask.formats.granules.no2 import matching_scanlines
 from chocho_dask.formats.products.gases import Gas
 from chocho_dask.formats.products.layout import TERM
@@ -20,7 +17,7 @@ from chocho_dask.tasks import compute_each
 
 _BLOCK_SCANLINES = 256
 #: Pairs of the column that are kept for plots.
-_SAMPLE = 200_000
+PLOTTED_PAIRS = 200_000
 #: Degrees; a third of the narrowest pixel.
 _SAME_PLACE = 0.01
 
@@ -45,7 +42,7 @@ class Comparison:
 
 def pair_orbits(first: L2File, second: L2File, lowest_qa: int | None) -> Comparison:
     """Scanlines are paired by time, so a part of an orbit can be set against the whole."""
-    _same_gas(first.gas, second.gas, str(second.path))
+    require_same_gas(first.gas, second.gas, str(second.path))
     rows = [file.swath.ground_pixels for file in (first, second)]
     across = np.stack(np.intersect1d(rows[0], rows[1], return_indices=True)[1:])
     if not across.size:
@@ -66,7 +63,7 @@ def pair_orbits(first: L2File, second: L2File, lowest_qa: int | None) -> Compari
         notes.append(
             f"{across.shape[1]} ground pixels are shared, of {rows[0].size} and {rows[1].size}."
         )
-    notes += _simulated(first.comment, second.comment)
+    notes += simulated_notes(first.comment, second.comment)
     if lowest_qa is not None:
         notes.append(f"Only pixels with a qa_value of {lowest_qa / 100:g} or more in both count.")
     unlike = {*first.fields, *second.fields} - set(names) | set(units[0]) ^ set(units[1])
@@ -76,7 +73,9 @@ def pair_orbits(first: L2File, second: L2File, lowest_qa: int | None) -> Compari
 
     along = [name for name in names if first.fields[name].stored is not None]
     parts = np.array_split(np.stack([own, match[own]]), -(-own.size // _BLOCK_SCANLINES), axis=1)
-    work = partial(_pair_block, (first, second), across, along, lowest_qa, _SAMPLE // len(parts))
+    work = partial(
+        _pair_block, (first, second), across, along, lowest_qa, PLOTTED_PAIRS // len(parts)
+    )
     for agreements, sample in compute_each("compare", work, parts):
         comparison.add(agreements)
         comparison.samples.append(sample)
@@ -107,12 +106,12 @@ def _narrowed(one: Field, values: Array, rows: Ints) -> Array:
     return np.take(values, rows, one.dimensions.index("ground_pixel"))
 
 
-def _simulated(*comments: str) -> list[str]:
+def simulated_notes(*comments: str) -> list[str]:
     roles = zip(("reference", "other"), comments, strict=True)
     return [f"The {role} is simulated." for role, text in roles if "simulated" in text]
 
 
-def _same_gas(first: Gas, second: Gas, source: str) -> None:
+def require_same_gas(first: Gas, second: Gas, source: str) -> None:
     if first != second:
         raise InputError(source, f"it holds {second.label}, and the reference {first.label}")
 
@@ -173,7 +172,9 @@ def _pair_block(
                 y = y - 360 * np.round(np.nan_to_num(y - x) / 360)
             agreements[label] = Agreement.of(x, y)
     place = (_read(files[0], name, at[0], across[0]) for name in ("latitude", "longitude"))
-    return agreements, _sample(np.stack([*place, *read(files[0].gas.column)]).reshape(4, -1), keep)
+    return agreements, sample_pairs(
+        np.stack([*place, *read(files[0].gas.column)]).reshape(4, -1), keep
+    )
 
 
 def _read(file: L2File, name: str, at: Ints, rows: Ints) -> Array:
@@ -197,74 +198,9 @@ def _split(
             yield label, pair[0][..., index], pair[1][..., second.index(label)]
 
 
-def _sample(pairs: Floats, keep: int) -> Floats:
+def sample_pairs(pairs: Floats, keep: int) -> Floats:
     """At random, since every n-th pair could be the same few rows."""
     at = np.flatnonzero(np.isfinite(pairs).all(axis=0))
     if len(at) > keep:
         at = np.random.default_rng(0).choice(at, keep, replace=False)
     return pairs[:, at]
-
-
-def pair_grids(first: xr.Dataset, second: xr.Dataset, names: Sequence[str]) -> Comparison:
-    """The cells and periods that both have. Two single periods are paired whatever their dates."""
-    headers = [read_header(grid, name) for grid, name in zip((first, second), names, strict=True)]
-    _same_gas(headers[0].gas, headers[1].gas, names[1])
-    sizes = [float(np.diff(header.latitude_edges).max()) for header in headers]
-    if not np.isclose(sizes[0], sizes[1]):
-        raise InputError(names[1], f"its cells span {sizes[1]:g}°, the reference's {sizes[0]:g}°")
-    north, east = (_shared(first[x].values, second[x].values) for x in ("latitude", "longitude"))
-    if not (north.size and east.size):
-        raise ChochoError(f"{names[0]} and {names[1]} share no cell")
-    steps, notes = _periods(headers, names)
-    notes.append(f"{north.shape[1]} by {east.shape[1]} cells are shared. Each counts alike.")
-    notes += _simulated(headers[0].comment, headers[1].comment)
-    if headers[0].min_qa != headers[1].min_qa:
-        notes.append(f"The qa limits differ: {headers[0].min_qa:g} and {headers[1].min_qa:g}.")
-    described = map_attributes(headers[0])
-    units = {
-        name: x["units"] for name, x in described.items() if name in map_attributes(headers[1])
-    }
-    corner = float(headers[0].latitude_edges[0]), float(headers[0].longitude_edges[0])
-    comparison = Comparison(headers[0].gas, units, notes, (sizes[0], *corner))
-    place = np.meshgrid(
-        first["latitude"].values[north[0]], first["longitude"].values[east[0]], indexing="ij"
-    )
-
-    def read(name: str, step: tuple[int, int]) -> Floats:
-        with LIBRARY_LOCK:
-            maps = [grid[name][at].values for grid, at in zip((first, second), step, strict=True)]
-        return np.stack([x[np.ix_(*at)] for x, *at in zip(maps, north, east, strict=True)])
-
-    for step in steps:
-        columns = read(comparison.gas.column, step)
-        for name in units:
-            comparison.add(
-                {name: Agreement.of(*np.where(np.isnan(columns), np.nan, read(name, step)))}
-            )
-        if (both := np.isfinite(columns).all(axis=0)).any():
-            pairs = np.stack([place[0][both], place[1][both], *columns[:, both]])
-            comparison.samples.append(_sample(pairs, 10 * _SAMPLE // len(steps)))
-            area = np.cos(np.radians(pairs[0]))
-            comparison.means[headers[0].periods[step[0], 0]] = pairs[2:] @ area / area.sum()
-    return comparison
-
-
-def _shared(first: Floats, second: Floats) -> Ints:
-    """[2, centre] where both grids have the same centre, also if one counts past 180 degrees."""
-    first, second = (np.round(x % 360, 6) for x in (first, second))
-    return np.stack(np.intersect1d(first, second, return_indices=True)[1:])
-
-
-def _periods(
-    headers: Sequence[GridHeader], names: Sequence[str]
-) -> tuple[list[tuple[int, int]], list[str]]:
-    first, second = ([f"{a} to {b - 1}" for a, b in header.periods] for header in headers)
-    if len(first) == len(second) == 1:
-        return [(0, 0)], [f"The periods are {first[0]} and {second[0]}."]
-    steps = [(index, second.index(x)) for index, x in enumerate(first) if x in second]
-    if not steps:
-        raise ChochoError(
-            f"the grids share no period: {names[0]} starts with {first[0]}, and {names[1]} with "
-            f"{second[0]}"
-        )
-    return steps, [f"{len(steps)} period(s) are shared, of {len(first)} and {len(second)}."]
