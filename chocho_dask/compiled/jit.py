@@ -69,14 +69,22 @@ def _locked(compile_: Callable[[Any], Any], path: Path) -> Callable[[Any], Any]:
 
 @functools.cache
 def _cache_folder(module: str) -> Path | None:
-    """A private folder of this user and host, or None if there can be none.
+    """The folder for a module's machine code.
 
-    The host's name keeps nodes apart where the temporary folder is shared. Numba notices changes
-    only in a kernel's own file, not in what it inlines, so the name covers its imports.
+    Numba notices changes only in a kernel's own file, not in what it inlines, so the folder's name
+    is a digest of the module and of its imports.
     """
     digest = hashlib.sha256(repr(numba.config.BOUNDSCHECK).encode())
     for source in sorted(_sources(module)):
         digest.update(source.read_bytes())
+    return private_folder(digest.hexdigest()[:16])
+
+
+def private_folder(name: str) -> Path | None:
+    """A temporary folder of this user and host in which locks work, or None if there can be none.
+
+    The host's name keeps nodes apart where the temporary folder is shared.
+    """
     user = os.getuid() if hasattr(os, "getuid") else None
     try:
         root = Path(tempfile.gettempdir()) / f"chocho-dask-{user}-{socket.gethostname()}"
@@ -85,10 +93,9 @@ def _cache_folder(module: str) -> Path | None:
         private = status.st_uid == user and not status.st_mode & 0o077
         if not stat.S_ISDIR(status.st_mode) or (user is not None and not private):
             return None
-        folder = root / digest.hexdigest()[:16]
-        folder.mkdir(exist_ok=True)
-        # NFS and Lustre may refuse locks, without which the cache is not safe.
-        with suppress(Timeout), FileLock(folder / "probe", timeout=0, fallback_to_soft=False):
+        (folder := root / name).mkdir(exist_ok=True)
+        # NFS and Lustre may refuse locks.
+        with suppress(Timeout), FileLock(root / "probe", timeout=0, fallback_to_soft=False):
             pass
     except OSError:
         return None

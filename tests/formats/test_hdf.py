@@ -4,6 +4,7 @@ import ctypes
 import errno
 import os
 import zlib
+from dataclasses import replace
 
 import h5py
 import netCDF4
@@ -75,6 +76,8 @@ def test_any_storage_reads_as_in_netcdf4(
     with hdf.open_hdf(path) as reader:
         np.testing.assert_array_equal(reader.raw(variable), cube)
         part = reader.raw(variable, scanlines, channels, wanted)
+        chosen = reader.raw(variable, np.array(scanlines)[wanted], channels, rows=range(9, 22))
+    np.testing.assert_array_equal(chosen, expected[wanted, 9:22])
     assert part.dtype.isnative
     np.testing.assert_array_equal(part[wanted], expected[wanted])
 
@@ -101,7 +104,8 @@ def test_chunks_of_single_spectra(tmp_path, monkeypatch, kind, length, shuffle, 
     if written == 21:
         monkeypatch.delattr(h5py.Dataset, "__getitem__")
     with hdf.open_hdf(path) as reader:
-        np.testing.assert_array_equal(reader.raw(stored(path, "cube", SPECTRUM)), cube)
+        np.testing.assert_array_equal(reader.raw(variable := stored(path, "cube", SPECTRUM)), cube)
+        np.testing.assert_array_equal(reader.raw(variable, rows=range(4, 9)), cube[:, 4:9])
 
 
 ORDERS = [
@@ -156,13 +160,13 @@ def test_one_wrong_bit_is_noticed_by_the_checksum_alone(tmp_path, order, at):
 
 
 def test_the_chunks_kept_between_blocks_stay_within_their_bound(tmp_path, monkeypatch):
-    monkeypatch.setitem(hdf._CACHE_BYTES, True, 200_000)
+    monkeypatch.setattr(hdf._spectra, "most_bytes", 200_000)
     for number in range(6):
         path = tmp_path / f"{number}.nc"
         write_cube(path, list(SIZES), "<f4", (8, 30, 70), **ZLIB)
         with hdf.open_hdf(path) as reader:
             reader.raw(stored(path, "cube", SPECTRUM), range(3))
-    assert 0 < sum(chunk.nbytes for chunk in hdf._caches[True].values()) <= 200_000
+    assert 0 < sum(chunk.nbytes for chunk in hdf._spectra.chunks.values()) <= 200_000
 
 
 def read_cube(path, variable, **options):
@@ -177,7 +181,9 @@ def test_known_chunks_are_read_without_hdf5_until_the_file_changes(tmp_path, mon
         patch.delattr(h5py, "File")
         np.testing.assert_array_equal(read_cube(path, variable), cube)
     other = write_cube(path, list(SIZES), "<f4", (8, 30, 70), written=7, **ZLIB)
-    np.testing.assert_array_equal(read_cube(path, variable), other)
+    np.testing.assert_array_equal(read_cube(path, stored(path, "cube", SPECTRUM)), other)
+    with pytest.raises(InputError, match="changed after it was opened"):
+        read_cube(path, variable)
 
 
 @pytest.mark.parametrize("refusal", [None, OSError(errno.EOPNOTSUPP, ""), NotImplementedError()])
@@ -259,7 +265,7 @@ def test_rare_options_of_hdf5_give_the_values(tmp_path, chunks, compressed, oddi
 def test_damage_to_the_list_of_chunks_gives_what_hdf5_does_or_a_message(tmp_path_factory, at, junk):
     path = tmp_path_factory.mktemp("cube") / "cube.nc"
     write_cube(path, list(SIZES), "<f4", (1, 30, 70), **ZLIB)
-    variable = stored(path, "cube", SPECTRUM)
+    variable = replace(stored(path, "cube", SPECTRUM), version=None)
     overwrite(path, path.read_bytes().rindex(b"TREE") + 24 + at, junk)
     try:
         ours = read_cube(path, variable)
@@ -292,7 +298,7 @@ def read_vectors(path, scanlines=range(21)):
 
 
 def assert_vectors(path, expected):
-    for scanlines in (range(21), range(5, 18), range(19, 21)):
+    for scanlines in (range(21), range(5, 18), range(19, 21), np.array([2, 3, 11])):
         values, lengths = read_vectors(path, scanlines)
         for index, vector in np.ndenumerate(expected[scanlines]):
             assert values[index][: lengths[index]].tolist() == vector.astype("f4").tolist()

@@ -14,7 +14,7 @@ from chocho_dask.formats.granules.quality import MEANINGS, Codes, channel_bytes,
 from chocho_dask.formats.granules.times import read_times
 from chocho_dask.formats.hdf5 import variables
 from chocho_dask.formats.hdf5.ragged import read_ragged
-from chocho_dask.formats.hdf5.reader import Reader, open_hdf
+from chocho_dask.formats.hdf5.reader import Reader, Scanlines, open_hdf
 from chocho_dask.formats.hdf5.variables import PIXEL, RAGGED, SCANLINE, SPECTRUM, Stored
 from chocho_dask.formats.names import RADIANCE_BANDS, parse_name
 from chocho_dask.spectroscopy.spectrum import Spectrum
@@ -129,7 +129,7 @@ class RadianceFile:
     def start(self) -> np.datetime64:
         return np.datetime64(np.nanmin(self.times), "ms")
 
-    def read(self, names: Iterable[str], scanlines: range | None = None) -> dict[str, Floats]:
+    def read(self, names: Iterable[str], scanlines: Scanlines | None = None) -> dict[str, Floats]:
         """Those of the named variables that the file has, with NaN for missing."""
         with open_hdf(self.path) as reader:
             present = (name for name in names if name in self.variables)
@@ -139,7 +139,9 @@ class RadianceFile:
         """[row, channel] in nm."""
         return usable_wavelengths(self.read(["nominal_wavelength"])["nominal_wavelength"])
 
-    def read_geometry(self, scanlines: range, names: Iterable[str] = GEOMETRY) -> dict[str, Floats]:
+    def read_geometry(
+        self, scanlines: Scanlines, names: Iterable[str] = GEOMETRY
+    ) -> dict[str, Floats]:
         """Positions and angles [scanline, row]. A value outside its range is missing."""
         geometry = self.read(names, scanlines)
         for name, values in geometry.items():
@@ -147,13 +149,19 @@ class RadianceFile:
             values[(values < low) | (values > high)] = np.nan
         return geometry
 
-    def read_codes(self, names: Iterable[str], scanlines: range) -> dict[str, Ints]:
+    def read_codes(self, names: Iterable[str], scanlines: Scanlines) -> dict[str, Ints]:
         with open_hdf(self.path) as reader:
             stored = {name: reader.raw(self.variables[name], scanlines) for name in names}
         return {name: self.codes[name].widened(codes) for name, codes in stored.items()}
 
     def read_spectra(
-        self, scanlines: range, channels: range, wanted: Mask, *, once: bool = False
+        self,
+        scanlines: Scanlines,
+        channels: range,
+        wanted: Mask,
+        rows: range | None = None,
+        *,
+        once: bool = False,
     ) -> tuple[Floats, Ints]:
         """Radiance and channel quality [scanline, row, channel], in the `wanted` scanlines.
 
@@ -162,31 +170,34 @@ class RadianceFile:
         stored = self.variables["radiance"]
         with open_hdf(self.path, once=once) as reader:
             reader.read_ahead()
-            radiance = reader.raw(stored, scanlines, channels, wanted)
+            radiance = reader.raw(stored, scanlines, channels, wanted, rows)
             quality = self.variables["spectral_channel_quality"]
-            flagged = reader.raw(quality, scanlines, channels, wanted)
+            flagged = reader.raw(quality, scanlines, channels, wanted, rows)
         plain = radiance.dtype == np.float32 and (stored.scale, stored.offset) == (1.0, 0.0)
         if not plain or 0 < (stored.fill or 0) < 1e30:
             radiance = stored.as_floats(radiance)
         return radiance, channel_bytes(flagged)
 
-    def read_noise(self, scanlines: range, channels: range, wanted: Mask) -> Ints:
+    def read_noise(
+        self, scanlines: Scanlines, channels: range, wanted: Mask, rows: range | None = None
+    ) -> Ints:
         with open_hdf(self.path) as reader:
             stored = self.variables["radiance_noise"]
-            return noise_bytes(reader.raw(stored, scanlines, channels, wanted))
+            return noise_bytes(reader.raw(stored, scanlines, channels, wanted, rows))
 
-    def read_small_pixels(self, scanlines: range) -> tuple[Floats, Ints] | None:
+    def read_small_pixels(self, scanlines: Scanlines) -> tuple[Floats, Ints] | None:
         """Small-pixel radiances [scanline, row, sample] with NaN for missing, and their counts."""
         if (stored := self.variables.get("small_pixel_radiance")) is None:
             return None
         with open_hdf(self.path) as reader:
             if "sample" in stored.axes:
                 return self._padded_small_pixels(reader, stored, scanlines)
+            reader.require_unchanged(stored)
             values, counts = read_ragged(reader, stored, scanlines)
         return stored.as_floats(values), counts
 
     def _padded_small_pixels(
-        self, reader: Reader, stored: Stored, scanlines: range
+        self, reader: Reader, stored: Stored, scanlines: Scanlines
     ) -> tuple[Floats, Ints]:
         values = reader.floats(stored, scanlines)
         samples = values.shape[2]

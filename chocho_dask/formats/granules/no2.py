@@ -13,7 +13,7 @@ from chocho_dask.formats.files import open_download
 from chocho_dask.formats.granules.l1b import RadianceFile
 from chocho_dask.formats.granules.times import read_times
 from chocho_dask.formats.hdf5 import variables
-from chocho_dask.formats.hdf5.reader import open_hdf
+from chocho_dask.formats.hdf5.reader import Scanlines, open_hdf
 from chocho_dask.formats.hdf5.variables import PASCALS, PIXEL, SCANLINE, Stored
 from chocho_dask.formats.names import parse_name
 
@@ -79,21 +79,21 @@ class No2Match:
     def paths(self) -> list[Path]:
         return [part.path for part in self.parts]
 
-    def read(self, scanlines: range, names: Iterable[str] = FIELDS) -> dict[str, Array]:
+    def read(self, scanlines: Scanlines, names: Iterable[str] = FIELDS) -> dict[str, Array]:
         """Fields [scanline, row]: codes as uint8, the rest as float32 with NaN for missing."""
         shape = (len(scanlines), self.rows)
         fields: dict[str, Array] = {name: np.full(shape, np.nan, np.float32) for name in names}
         for part in self.parts:
-            source = part.source[scanlines.start : scanlines.stop]
+            source = part.source[np.asarray(scanlines)]
             matched = source >= 0
             if not matched.any():
                 continue
-            span = range(int(source[matched].min()), int(source.max()) + 1)
+            theirs, order = np.unique(source[matched], return_inverse=True)
             with open_hdf(part.path) as reader:
                 for name, field in fields.items():
                     if (stored := part.variables.get(name)) is None:
                         continue
-                    raw = reader.raw(stored, span)[source[matched] - span.start]
+                    raw = reader.raw(stored, theirs)[order]
                     is_code = name in _CODE_FILL and raw.itemsize == 1
                     field[matched] = raw.view(np.uint8) if is_code else stored.as_floats(raw)
         for name, field in fields.items():

@@ -233,8 +233,11 @@ def unpack(source: Source, folder: Path) -> Path:
     target = folder / _unpacked_name(source)
     with open_member(source) as packed:
         if not target.exists():
-            with atomic(target) as partial, partial.open("wb") as file:
-                shutil.copyfileobj(packed, file, 2**20)
+            with atomic(target) as partial:
+                with partial.open("wb") as file:
+                    shutil.copyfileobj(packed, file, 2**20)
+                # Two workers may unpack it at once. With one date, neither copy counts as changed.
+                os.utime(partial, ns=(source.path.stat().st_mtime_ns,) * 2)
     return target
 
 

@@ -13,29 +13,14 @@ import numpy as np
 from chocho_dask.arrays import EPOCH, Array, Floats, Mask
 from chocho_dask.errors import InputError
 from chocho_dask.formats.hdf5.variables import Stored
+from chocho_dask.formats.time_units import DAY, HOUR, REAL_CALENDARS, parse_time_units
 
 log = logging.getLogger(__name__)
 
-_HOUR, _DAY = 3_600_000, 86_400_000
-_MILLISECONDS = {
-    spelling + plural: length
-    for length, spellings in {
-        1e-6: ("nanosecond", "nanosec", "nsec", "ns"),
-        1e-3: ("microsecond", "microsec", "usec", "us"),
-        1: ("millisecond", "millisec", "msec", "ms"),
-        1e3: ("second", "sec", "s"),
-        6e4: ("minute", "min"),
-        _HOUR: ("hour", "hr", "h"),
-        _DAY: ("day", "d"),
-    }.items()
-    for spelling in spellings
-    for plural in ("", "s")
-}
-_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 #: An orbit lasts 101 minutes, so a time this many ms from the middle is an undeclared fill value.
-_MAX_SPREAD = 2 * _HOUR
+_MAX_SPREAD = 2 * HOUR
 #: Where scanlines lie from `time`, the midnight that starts their day, in ms.
-_SAME_DAY = (-3 * _HOUR, 27 * _HOUR)
+_SAME_DAY = (-3 * HOUR, 27 * HOUR)
 
 
 class RawReader(Protocol):
@@ -56,15 +41,14 @@ class Clock:
     @classmethod
     def of(cls, path: Path, variable: Stored, usual: str) -> Self:
         """`usual` is the products' own unit, which holds where the variable states none."""
-        word, date = [*re.split(r"\s+since\s+", variable.units or usual, flags=re.I), ""][:2]
         unreadable = f"{variable.name} has the units '{variable.units}', which are no CF time units"
-        if word.lower() not in _MILLISECONDS:
+        if (units := parse_time_units(variable.units or usual)) is None:
             raise InputError(path, unreadable)
-        unit = _MILLISECONDS[word.lower()]
+        unit, date = units
         if not re.search(r"\d", date):  # As in "milliseconds since reference time".
             return cls(unit, None)
         calendar = variable.calendar.lower() or "standard"
-        if calendar not in _CALENDARS:
+        if calendar not in REAL_CALENDARS:
             raise InputError(path, f"{variable.name} has the calendar '{calendar}', not a real one")
         try:
             since = netCDF4.date2num(datetime(2010, 1, 1), f"microseconds since {date}", calendar)
@@ -130,7 +114,7 @@ def read_times(
         several_orbits = np.nanmax(delta) - np.nanmin(delta) > 2 * _MAX_SPREAD
         if several_orbits or not time.units:
             reference = None
-        elif start % _DAY == 0 and _is_same_day(middle):
+        elif start % DAY == 0 and _is_same_day(middle):
             message = "%s: the date in '%s' contradicts `time`, so the scanlines count from `time`"
             log.warning(message, path.name, delta_time.units)
             start = reference

@@ -8,7 +8,7 @@ import errno
 import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from io import FileIO
 from typing import Any
@@ -143,6 +143,7 @@ def _moments(values: Array) -> tuple[int, int]:
 
 #: Below this, Python's work per chunk costs more than the faster inflating saves.
 _SMALL_CHUNK_BYTES = 2**13
+_PART_VALUES = 2**16
 #: Linux's RWF_DONTCACHE: pages that a read brings into the page cache leave it again.
 _DONT_CACHE = 0x80
 
@@ -206,6 +207,15 @@ class Chunks:
     def read(self, file: RawFile, origin: _Origin) -> Array:
         return self._values(self._planes(file, origin))
 
+    def parts(self, file: RawFile, origins: Iterable[_Origin]) -> Iterator[Array]:
+        """The bytes of some chunks' values, a little at a time, which saves a copy of each."""
+        for origin in origins:
+            if (planes := self._planes(file, origin)) is None:
+                yield self._values(None).ravel().view(np.uint8)
+                continue
+            for at in range(0, planes.shape[1], _PART_VALUES):
+                yield unshuffle(planes[:, at : at + _PART_VALUES])
+
     def copy(self, file: RawFile, origin: _Origin, inside: _Box, target: Array, into: _Box) -> None:
         """Put a part of a chunk into the target. Of spectra, only that part is unshuffled."""
         planes = self._planes(file, origin)
@@ -268,21 +278,41 @@ class SingleSpectra(Chunks):
         return np.empty(0)
 
     def copy(self, file: RawFile, origin: _Origin, inside: _Box, target: Array, into: _Box) -> None:
-        target[into] = self.read(file, origin)[inside]
+        target[into] = self._spectra(origin, inside[2])[..., inside[3]]
 
     def read(self, file: RawFile, origin: _Origin) -> Array:
-        (time, line, _, first), (_, _, rows, length) = origin, self.shape
+        return self._spectra(origin, slice(0, self.shape[2]))
+
+    def _spectra(self, origin: _Origin, rows: slice) -> Array:
+        (time, line, _, first), length = origin, self.shape[3]
         read = self.dataset.id.read_direct_chunk
         with suppress(*_UNWRITTEN, deflate.DeflateError):
-            stored = [read((time, line, row, first)) for row in range(rows)]
+            stored = [read((time, line, row, first)) for row in range(rows.start, rows.stop)]
             if not any(skipped for skipped, _ in stored):
                 data = b"".join([deflate.zlib_decompress(raw, self.size) for _, raw in stored])
-                planes = np.frombuffer(data, np.uint8).reshape(rows, self.dtype.itemsize, length)
+                planes = np.frombuffer(data, np.uint8).reshape(-1, self.dtype.itemsize, length)
                 if SHUFFLE in self.filters:
                     planes = np.stack(list(planes.swapaxes(0, 1)), axis=-1)
-                return np.asarray(planes.ravel().view(self.dtype).reshape(self.shape))
+                return np.asarray(planes.ravel().view(self.dtype).reshape(1, 1, -1, length))
         # Some chunk is unwritten, unfiltered or damaged, and h5py knows what that means.
-        return np.asarray(self.dataset[time : time + 1, line : line + 1, :, first : first + length])
+        return np.asarray(self.dataset[time, line, rows, first : first + length])[None, None]
+
+
+class ForeignChunks(Chunks):
+    """Large chunks that only h5py can decode. This serves only while the file is open."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        super().__init__(dataset, [])
+        self.dataset, self._by_lines = dataset, False
+
+    def _locate(self, dataset: h5py.Dataset) -> Array:
+        return np.empty(0)
+
+    def _planes(self, file: RawFile, origin: _Origin) -> Array:
+        box = (slice(at, at + size) for at, size in zip(origin, self.shape, strict=True))
+        values, chunk = self.dataset[tuple(box)], np.zeros(self.shape, self.dtype)
+        chunk[tuple(map(slice, values.shape))] = values
+        return chunk.reshape(1, -1).view(np.uint8)
 
 
 def can_locate(file: h5py.File, dataset: h5py.Dataset) -> bool:

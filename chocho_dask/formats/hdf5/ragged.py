@@ -5,7 +5,8 @@ see "Global Heap" in the HDF5 file format specification. Following the reference
 some twenty times faster than h5py. Any other storage goes through h5py, with the same result.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import h5py
@@ -16,7 +17,7 @@ from chocho_dask.compiled.jit import kernel
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import refuse_harm
 from chocho_dask.formats.hdf5.chunks import can_locate, plain_filters, read_chunk
-from chocho_dask.formats.hdf5.reader import Reader
+from chocho_dask.formats.hdf5.reader import Reader, Scanlines, is_long
 from chocho_dask.formats.hdf5.variables import Stored
 from chocho_dask.limits import MAX_SMALL_PIXELS
 
@@ -28,13 +29,18 @@ _MAX_COLLECTION_BYTES = 2**22
 ReadBytes = Callable[[int, int], bytes | memoryview]
 
 
-def read_ragged(reader: Reader, variable: Stored, scanlines: range) -> tuple[Floats, Ints]:
+def read_ragged(reader: Reader, variable: Stored, scanlines: Scanlines) -> tuple[Floats, Ints]:
     """The vectors [scanline, row, sample], padded with NaN, and their lengths."""
-    dataset = reader.file[variable.name]
+    dataset, span = reader.file[variable.name], range(scanlines[0], scanlines[-1] + 1)
+    places = slice(None) if len(span) == len(scanlines) else np.subtract(scanlines, span.start)
+    long = variable.chunk is not None and is_long(variable, variable.chunk, _REFERENCE.itemsize)
+    keep = functools.partial(reader.on_disk, variable.name) if long else None
     usual = variable.dimensions == ("time", "scanline", "row") and can_locate(reader.file, dataset)
-    references = read_references(dataset, scanlines, reader.raw_file.read) if usual else None
+    references = read_references(dataset, span, reader.raw_file.read, keep) if usual else None
     if references is None:
-        return _through_h5py(reader, variable, scanlines)
+        values, lengths = _through_h5py(reader, variable, span)
+        return values[places], lengths[places]
+    references = references[places]
     lengths = references["length"].astype(np.int64)
     values = _room_for(reader, lengths)
     if not follow_references(references, reader.raw_file.read, values):
@@ -83,8 +89,13 @@ def _through_h5py(reader: Reader, variable: Stored, scanlines: range) -> tuple[F
     return values, lengths
 
 
-def read_references(dataset: Any, scanlines: range, read: ReadBytes) -> Array | None:
-    """The references of a [1, scanline, row] variable, or None if they are stored unusually."""
+def read_references(
+    dataset: Any, scanlines: range, read: ReadBytes, keep: Callable[..., Array | None] | None = None
+) -> Array | None:
+    """The references of a [1, scanline, row] variable, or None if they are stored unusually.
+
+    `keep` is the reader's `on_disk` for this variable, if its chunks are to be kept there.
+    """
     properties, filters = dataset.file.id.get_create_plist(), plain_filters(dataset)
     if (
         h5py.check_vlen_dtype(dataset.dtype) != np.dtype("<f4")
@@ -103,15 +114,21 @@ def read_references(dataset: Any, scanlines: range, read: ReadBytes) -> Array | 
     depth, height, width = dataset.chunks
     if depth != 1 or (h5py.h5z.FILTER_SHUFFLE in filters and not _shuffles_references(dataset)):
         return None
+    lefts, size = range(0, rows, width), height * width * _REFERENCE.itemsize
+
+    def side_by_side(top: int) -> Iterator[Array]:
+        for left in lefts:
+            chunk = read_chunk(dataset, (0, top, left), filters, size, _REFERENCE.itemsize)
+            yield np.zeros(size, np.uint8) if chunk is None else chunk
+
     for top in range(scanlines.start - scanlines.start % height, scanlines.stop, height):
         low, high = max(top, scanlines.start), min(top + height, scanlines.stop)
-        for left in range(0, rows, width):
-            size = height * width * _REFERENCE.itemsize
-            chunk = read_chunk(dataset, (0, top, left), filters, size, _REFERENCE.itemsize)
-            if chunk is not None:
-                part = chunk.view(_REFERENCE).reshape(height, width)[low - top : high - top]
-                into = references[low - scanlines.start : high - scanlines.start]
-                into[:, left : left + width] = part[:, : rows - left]
+        chunks = functools.partial(side_by_side, top)
+        kept = keep(top, (len(lefts), size), np.dtype(np.uint8), chunks) if keep else None
+        for left, chunk in zip(lefts, chunks() if kept is None else kept, strict=True):
+            part = chunk.view(_REFERENCE).reshape(height, width)[low - top : high - top]
+            into = references[low - scanlines.start : high - scanlines.start]
+            into[:, left : left + width] = part[:, : rows - left]
     return references
 
 

@@ -1,7 +1,8 @@
 """Where and how a granule stores a variable: learnt once through netCDF, then used by workers."""
 
 import math
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,8 @@ class Stored:
     #: Empty where the file states none.
     units: str = ""
     calendar: str = ""
+    #: The file's `version_of` when it was described, so that a reader notices a replaced file.
+    version: tuple[int, int] | None = field(default=None, compare=False)
 
     def size(self, axis: str) -> int:
         return self.shape[self.dimensions.index(axis)]
@@ -138,9 +141,13 @@ def describe(
     scale, offset = number("scale_factor", 1.0), number("add_offset", 0.0)
     stated = (getattr(variable, attribute, "") for attribute in ("units", "calendar"))
     units, calendar = (text.strip() if isinstance(text, str) else "" for text in stated)
-    return Stored(
-        name, axes, dimensions, variable.shape, chunk, fill, scale, offset, ragged, units, calendar
-    )
+    storage = name, axes, dimensions, variable.shape, chunk, fill, scale, offset, ragged
+    return Stored(*storage, units, calendar, version_of(path.stat()))
+
+
+def version_of(status: os.stat_result) -> tuple[int, int]:
+    """What changes when a file is rewritten or replaced, and is the same on every host."""
+    return status.st_size, status.st_mtime_ns
 
 
 def check_sizes(path: Path, variables: list[Stored]) -> None:
