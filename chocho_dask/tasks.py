@@ -7,13 +7,18 @@ which the dashboard and the progress bars show.
 from __future__ import annotations
 
 import functools
+import hashlib
 import operator
+import pickle
+import stat
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 
 import numpy as np
@@ -59,9 +64,12 @@ def task(stage: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     return Delayed(name, graph_with(name, layer, needs))
 
 
-def share(value: Any, stage: str = SHARED) -> Delayed:
-    """A large argument of many tasks. It reaches each worker once, and not with every task."""
-    name = new_key(stage)
+def share(value: Any, stage: str = SHARED, token: str | None = None) -> Delayed:
+    """A large argument of many tasks. It reaches each worker once, and not with every task.
+
+    Values with the same `token` count as one.
+    """
+    name = new_key(stage, token)
     return Delayed(name, graph_with(name, {name: DataNode(name, value)}, []))
 
 
@@ -107,8 +115,35 @@ def is_dask_array(value: Any) -> TypeGuard[da.Array]:
     return array_type is not None and isinstance(value, array_type)
 
 
-def new_key(stage: str) -> str:
-    return f"{stage}-{uuid.uuid4().hex}"
+def new_key(stage: str, token: str | None = None) -> str:
+    """Dask computes a key only once. Without a `token`, the key is unlike any other."""
+    return f"{stage}-{token or uuid.uuid4().hex}"
+
+
+def token_of(*values: Any) -> str:
+    """A digest of values, for a key. A file counts by its path, its size and its date.
+
+    If the values name a folder or a pattern, or cannot be pickled, the digest is unlike any other.
+    """
+    digest = hashlib.sha256()
+    try:
+        _Describer(SimpleNamespace(write=digest.update), protocol=4).dump(values)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return uuid.uuid4().hex
+    return digest.hexdigest()[:32]
+
+
+class _Describer(pickle.Pickler):
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, str):
+            # Pickle would tell equal strings apart by whether they are the same object.
+            return value.encode(errors="backslashreplace")
+        if not isinstance(value, Path):
+            return None
+        with suppress(OSError):
+            if stat.S_ISREG((status := value.stat()).st_mode):
+                return repr((str(value), status.st_size, status.st_mtime_ns)).encode()
+        return uuid.uuid4().bytes
 
 
 def graph_with(name: Any, layer: Mapping[Any, Any], needs: Sequence[Any]) -> HighLevelGraph:

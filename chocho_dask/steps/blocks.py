@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Mask
+from chocho_dask.arrays import Array, Ints, Mask
 
 
 @dataclass(frozen=True)
 class Supplied:
-    """Stands for a table, or for a block of an array, that Dask hands to the task."""
+    """Stands for a shared value, or for a block of an array, that Dask hands to the task."""
 
     key: str
 
@@ -27,14 +27,48 @@ class Made:
     name: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Recipe:
     """`function(block, *arguments)`, where `block` reads the `inputs`."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Any] = field(compare=False)
     #: A plain array has one value for each scanline of the granule.
-    inputs: Mapping[str, Made | Supplied | Array]
-    arguments: tuple[Any, ...]
+    inputs: Mapping[str, Made | Supplied | Array] = field(compare=False)
+    arguments: tuple[Any, ...] = field(compare=False)
+    #: A digest of all of the above. Recipes with the same token give the same values.
+    token: str
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """What indexing has left of a file. It is the first argument of a recipe that reads one."""
+
+    #: The positions in the file along each axis, in the Dataset's order. None is all of them.
+    scanlines: Ints | None = None
+    rows: Ints | None = None
+    #: Channels, or corners.
+    last_axis: Ints | None = None
+
+    def to_read(self, block: range) -> tuple[range | Ints, slice | Ints]:
+        """The file's scanlines of a block in rising order, and the block's places among those."""
+        if self.scanlines is None:
+            return block, slice(None)
+        own = self.scanlines[block.start : block.stop]
+        span, places = covering(own)
+        return (span, places) if isinstance(places, slice) else np.unique(own, return_inverse=True)
+
+    def across(self, values: Array) -> Array:
+        """The selected part of values that have all of the file's rows and channels."""
+        for axis, positions in enumerate((self.rows, self.last_axis), 1):
+            if positions is not None and axis < values.ndim:
+                values = values.take(positions, axis)
+        return values
+
+
+def covering(positions: Ints) -> tuple[range, slice | Ints]:
+    """The shortest range that holds the positions, and their places in it."""
+    span = range(int(positions.min()), int(positions.max()) + 1)
+    return span, slice(None) if np.array_equal(positions, span) else positions - span.start
 
 
 @dataclass(frozen=True)
@@ -62,7 +96,7 @@ class Block:
     def read(
         self, *names: str, wanted: Mask | None = None, channels: range | None = None
     ) -> dict[str, Array]:
-        """Those of the named inputs that the recipe has. Others may hold them too: change none."""
+        """Those of the named inputs that the recipe has. The arrays are shared: change none."""
         values: dict[str, Array] = {}
         makers: dict[Recipe, dict[str, str]] = {}
         for name in names:

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 BLOCK_PIXELS = 57_600
 #: In the encoding of a Dataset from a store: the scanlines, in whole blocks, that a task takes.
 TASK_SCANLINES = "task_scanlines"
+#: An attribute of the coordinate `ground_pixel_in_file`, which outlasts a selection of rows.
+ROWS_IN_FILE = "rows_in_file"
 #: The units that the numbers depend on, and the ways in which readers spell them.
 _SPELLINGS = {
     "nm": r"nm|nanomet(er|re)s?|1e-0?9 ?m",
@@ -165,6 +167,19 @@ def require_rows(dataset: xr.Dataset, rows: int, whose: str) -> None:
         )
     if (numbers := row_numbers(dataset)) is not None and (np.diff(numbers) <= 0).any():
         raise InputError(source_of(dataset), "its rows (ground_pixel) are not in the file's order")
+
+
+def rows_among(dataset: xr.Dataset, rows: int, whose: str) -> Array | None:
+    """Which of the `rows` of a model or a background are a Dataset's. None if it has them all.
+
+    It may have fewer only if they were selected from a file with that many rows.
+    """
+    numbers = dataset.variables.get("ground_pixel_in_file")
+    if numbers is None or numbers.attrs.get(ROWS_IN_FILE) != rows or numbers.size == rows:
+        require_rows(dataset, rows, whose)
+        return None
+    require_rows(dataset, numbers.size, whose)
+    return numbers.values
 
 
 def require_same_pixels(slant: xr.Dataset, factors: xr.Dataset) -> None:

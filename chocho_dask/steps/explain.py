@@ -35,7 +35,7 @@ def explain_pixel(granule: xr.Dataset, model: DayModel, scanline: int, row: int)
     import xarray as xr
 
     centre = model.settings.fit.centre_wavelength
-    plan = fit_plan(_explain, granule, model, row, centre, source_of(granule))
+    plan, _ = fit_plan(_explain, granule, model, row, centre, source_of(granule))
     (line,) = graphs.run_on_blocks("one_pixel", plan, [range(scanline, scanline + 1)])
     attributes = {"scanline": scanline, "ground_pixel": row}
     attributes = {"radiance_file": granule.attrs["radiance_file"], **attributes}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +14,7 @@ from chocho_dask.arrays import Array, Floats, Mask
 from chocho_dask.doas.heterogeneity import heterogeneity_factor
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.formats.files import StrPath, open_download
+from chocho_dask.formats.granules.cropped import read_crop
 from chocho_dask.formats.granules.l1b import (
     BOUNDS,
     GEOMETRY,
@@ -22,6 +25,7 @@ from chocho_dask.formats.granules.l1b import (
 )
 from chocho_dask.formats.granules.no2 import FIELDS, No2Match, match_no2
 from chocho_dask.formats.granules.quality import CHANNEL_QUALITY
+from chocho_dask.formats.hdf5.reader import Scanlines
 from chocho_dask.formats.hdf5.variables import RAGGED
 from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.names import parse_name
@@ -30,10 +34,13 @@ from chocho_dask.formats.products.product import iso_time
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.geography import Box
 from chocho_dask.steps import graphs
-from chocho_dask.steps.blocks import Block
+from chocho_dask.steps.blocks import Block, Selection, covering
+from chocho_dask.steps.datasets import ROWS_IN_FILE
 
 if TYPE_CHECKING:
     import xarray as xr
+
+log = logging.getLogger(__name__)
 
 _MEASURED = ("radiance", "radiance_noise", *GEOMETRY, *BOUNDS, *SATELLITE)
 
@@ -76,9 +83,16 @@ def open_granule(
         place = file.read_geometry(range(len(file.times)), ("latitude", "longitude"))
         match = match_no2(file, [Path(no2).expanduser().absolute()], place)
     edges = np.cumsum([0, *da.core.normalize_chunks(chunk_scanlines, file.times.shape)[0]])
-    blocks = [range(edges[at], edges[at + 1]) for at in range(len(edges) - 1)]
-    names = [path.name for path in (file.path, *(match.paths if match else ()))]
-    return granule_dataset(file, match, file.read_wavelengths(), blocks, names, {})
+    blocks = list(itertools.starmap(range, itertools.pairwise(edges.tolist())))
+    paths = [file.path, *(match.paths if match else ())]
+    names = [path.name for path in paths]
+    granule = granule_dataset(file, match, file.read_wavelengths(), blocks, names, {})
+    for path in paths:
+        if crop := read_crop(path):
+            note = f"{as_utf8(path.name)}: {crop}; the other scanlines are missing."
+            log.warning("%s", note)
+            granule.attrs["comment"] = f"{granule.attrs.get('comment', '')}\n{note}".strip()
+    return granule
 
 
 def open_irradiance(path: StrPath, *, band: int = 4) -> xr.Dataset:
@@ -137,14 +151,14 @@ def granule_dataset(
             forms[name] = tuple(stored.size(axis) for axis in stored.axes[1:]), dtype
     if RAGGED in file.variables:
         forms[INHOMOGENEITY] = (file.rows,), np.float32
-    plan = graphs.plan(in_turn_with_xarray(_read_radiance), {}, file, once)
+    plan = graphs.plan(in_turn_with_xarray(_read_radiance), {}, Selection(), file, once)
     plan.known.update(touches)
     arrays = graphs.lazy_reads(plan, blocks, forms)
     if no2 is not None:
         forms = {
             name: ((file.rows,), metadata(name).dtype) for name in (*FIELDS, "land_ocean_flag")
         }
-        plan = graphs.plan(in_turn_with_xarray(_read_no2), {}, no2, str(file.path))
+        plan = graphs.plan(in_turn_with_xarray(_read_no2), {}, Selection(), no2, str(file.path))
         arrays |= graphs.lazy_reads(plan, blocks, forms)
 
     variables: dict[str, Any] = {}
@@ -158,7 +172,11 @@ def granule_dataset(
     }
     attributes = _attributes(file, filenames)
     # Unlike attributes, these stay true through `isel` and `concat`.
-    coordinates["ground_pixel_in_file"] = "ground_pixel", np.arange(file.rows)
+    coordinates["ground_pixel_in_file"] = (
+        "ground_pixel",
+        np.arange(file.rows),
+        {ROWS_IN_FILE: file.rows},
+    )
     if "orbit" in attributes:
         coordinates["orbit"] = "scanline", np.full(len(file.times), attributes["orbit"])
     dataset = xr.Dataset(variables, coordinates, attributes)
@@ -184,19 +202,18 @@ def _attributes(file: RadianceFile, filenames: Sequence[str]) -> dict[str, Any]:
     return attributes
 
 
-def _read_radiance(block: Block, file: RadianceFile, once: Mask | None) -> dict[str, Array]:
-    names, scanlines = block.names, block.scanlines
-    wanted: Mask = np.ones(len(scanlines), bool)
+def _read_radiance(
+    block: Block, selection: Selection, file: RadianceFile, once: Mask | None
+) -> dict[str, Array]:
+    names, (scanlines, order) = block.names, selection.to_read(block.scanlines)
+    wanted: Mask = np.full(len(scanlines), block.wanted is None)
     if block.wanted is not None:
-        wanted &= block.wanted.any(axis=1)
-    values: dict[str, Array] = {}
+        wanted[np.arange(len(scanlines))[order][block.wanted.any(axis=1)]] = True
     if block.channels is not None:
-        part = scanlines, block.channels, wanted
-        last = once is not None and bool(once[scanlines.start : scanlines.stop].all())
-        values["radiance"], values[CHANNEL_QUALITY] = file.read_spectra(*part, once=last)
-        if "radiance_noise" in names:
-            values["radiance_noise"] = file.read_noise(*part)
-        return values
+        last = once is not None and bool(once[np.asarray(scanlines)].all())
+        spectra = _read_spectra(block, selection, file, scanlines, wanted, last)
+        return {name: values[order] for name, values in spectra.items()}
+    values: dict[str, Array] = {}
     if geometry := [name for name in names if name in GEOMETRY]:
         values |= file.read_geometry(scanlines, geometry)
     if codes := [name for name in names if name in file.codes]:
@@ -209,13 +226,43 @@ def _read_radiance(block: Block, file: RadianceFile, once: Mask | None) -> dict[
                 factor[first : last + 1] = heterogeneity_factor(*small_pixels)
     if others := [name for name in names if name not in values]:
         values |= file.read(others, scanlines)
+    return {name: selection.across(array[order]) for name, array in values.items()}
+
+
+def _read_spectra(
+    block: Block,
+    selection: Selection,
+    file: RadianceFile,
+    scanlines: Scanlines,
+    wanted: Mask,
+    once: bool,
+) -> dict[str, Array]:
+    """The channels that a block asks for, of the selected rows. Those beyond the last are 0."""
+    asked = np.array(block.channels)
+    beyond = np.zeros(len(asked), bool)
+    if (own := selection.last_axis) is not None:
+        asked, beyond = own.take(asked, mode="clip"), (asked < 0) | (asked >= len(own))
+    channels, among_channels = covering(asked)
+    rows, among_rows = covering(np.arange(file.rows) if selection.rows is None else selection.rows)
+    values: dict[str, Array] = {}
+    part = scanlines, channels, wanted, rows
+    values["radiance"], values[CHANNEL_QUALITY] = file.read_spectra(*part, once=once)
+    if "radiance_noise" in block.names:
+        values["radiance_noise"] = file.read_noise(*part)
+    for name, spectra in values.items():
+        values[name] = spectra[:, among_rows][..., among_channels]
+        values[name][..., beyond] = 0
     return values
 
 
-def _read_no2(block: Block, match: No2Match, granule: str) -> dict[str, Array]:
+def _read_no2(
+    block: Block, selection: Selection, match: No2Match, granule: str
+) -> dict[str, Array]:
     fields = {"surface_classification" if x == "land_ocean_flag" else x for x in block.names}
+    scanlines, order = selection.to_read(block.scanlines)
     try:
-        return match.read(block.scanlines, sorted(fields))
+        values = match.read(scanlines, sorted(fields))
     except InputError as error:
         error.granule = granule
         raise
+    return {name: selection.across(array[order]) for name, array in values.items()}

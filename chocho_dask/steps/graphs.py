@@ -2,9 +2,10 @@
 
 `xarray.map_blocks` would make a task for each variable of each block, read all channels of a
 spectrum, and send radiances from the worker that read them to the one that fits them. So the
-arrays made here remember their recipe. A step that is given such an array, unchanged, follows
-that recipe inside its own task. Any other array (sliced, edited, persisted, in memory) reaches the
-task as an ordinary dependency. The values are the same either way.
+arrays made here remember their recipe, and a step that is given one follows that recipe inside its
+own task. It does so also for a file's variable that has been indexed or rechunked, and reads only
+that part. Any other array (edited, persisted, in memory) reaches the task as an ordinary
+dependency. The values are the same either way.
 """
 
 from __future__ import annotations
@@ -13,16 +14,18 @@ import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from dask.base import compute as compute_all
+from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
 from chocho_dask.arrays import Array
-from chocho_dask.steps.blocks import Made, Recipe, Supplied, run_block
-from chocho_dask.tasks import Delayed, graph_with, is_dask_array, new_key, share
+from chocho_dask.steps.blocks import Made, Recipe, Selection, Supplied, run_block
+from chocho_dask.steps.indexing import Positions, layers_of_indexing, positions_after
+from chocho_dask.tasks import Delayed, graph_with, is_dask_array, new_key, share, token_of
 
 if TYPE_CHECKING:  # Workers import this module too, and need no Dask array.
     import dask.array as da
@@ -48,9 +51,10 @@ def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: A
     arrays: dict[str, Data] = {}
     shared = {x.key: x for x in arguments if isinstance(x, Delayed)}
     origins: dict[str, Made | Supplied | Array] = {}
+    recipes: dict[Recipe, Recipe] = {}  # One object for equal recipes, which is pickled once.
     for name, data in inputs.items():
         if (made := made_by(data)) is not None:
-            origins[name] = Made(made[0].recipe, made[1])
+            origins[name] = Made(recipes.setdefault(made[0].recipe, made[0].recipe), made[1])
             arrays |= made[0].arrays
             shared |= made[0].shared
         elif isinstance(data, np.ndarray) and data.ndim == 1:
@@ -60,22 +64,38 @@ def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: A
             key = data.name if is_dask_array(data) else new_key(name)
             origins[name], arrays[key] = Supplied(key), data.copy()
     given = tuple(Supplied(x.key) if isinstance(x, Delayed) else x for x in arguments)
-    return Plan(Recipe(function, origins, given), arrays, shared)
+    brief = {k: (x.recipe.token, x.name) if isinstance(x, Made) else x for k, x in origins.items()}
+    return Plan(Recipe(function, origins, given, token_of(function, brief, given)), arrays, shared)
 
 
 def made_by(data: Any) -> tuple[Plan, str] | None:
-    """The plan that makes an array, and the array's name there; if it is one of ours, unchanged."""
+    """The plan that makes an array, and the array's name there. None if it has no recipe."""
     if not is_dask_array(data):
         return None
-    layer = getattr(data.dask.layers.get(data.name), "mapping", None)
-    return (layer.plan, layer.variable) if isinstance(layer, _Blocks) else None
+    names = layers_of_indexing(data.dask, data.name)
+    if not isinstance(layer := data.dask.layers.get(names[0]), _RecipeLayer):
+        return None
+    if len(names) == 1:
+        return layer.plan, layer.variable
+    if layer.file_shape is None:
+        return None
+    if data.name not in layer.parts:
+        positions = positions_after(data.dask, names, layer.file_shape)
+        if positions is None:
+            return None
+        layer.parts[data.name] = _part_of(layer.plan, positions, layer.file_shape)
+    return layer.parts[data.name], layer.variable
 
 
 def run_on_blocks(
-    stage: str, plan: Plan, blocks: Sequence[range], names: Sequence[str] = ()
+    stage: str,
+    plan: Plan,
+    blocks: Sequence[range],
+    names: Sequence[str] = (),
+    token: str | None = None,
 ) -> list[Delayed]:
     """The recipe's result for each of some blocks, which do not overlap."""
-    name, recipe = new_key(stage), share(plan.recipe, "block_recipe")
+    name, recipe = new_key(stage, token), share(plan.recipe, "block_recipe", token)
     arrays = [_rechunked(array, blocks) for array in plan.arrays.values()]
     keys, shared = (*plan.arrays, *plan.shared), [TaskRef(key) for key in plan.shared]
 
@@ -97,26 +117,45 @@ def run_on_blocks(
 def lazy_results(
     stage: str, plan: Plan, blocks: Sequence[range], forms: Mapping[str, Form]
 ) -> dict[str, da.Array]:
-    """The variables that a recipe computes together. Each block is computed once for all."""
-    results = run_on_blocks(stage, plan, blocks, list(forms))
+    """The variables that a recipe computes together. Each block is computed once for all.
+
+    The same recipe on the same blocks gives the same keys, so Dask computes it only once.
+    """
+    token = token_of(plan.recipe.token, list(blocks), list(forms))
+    results = run_on_blocks(stage, plan, blocks, list(forms), token)
 
     def pick(key: Any, index: int, variable: str) -> Task:
         return Task(key, operator.getitem, TaskRef(results[index].key), variable)
 
-    return {x: _array(plan, x, blocks, form, pick, results[0]) for x, form in forms.items()}
+    return {
+        name: _array(token, _RecipeLayer(plan, name), blocks, form, pick, results[0])
+        for name, form in forms.items()
+    }
 
 
 def lazy_reads(
     plan: Plan, blocks: Sequence[range], forms: Mapping[str, Form]
 ) -> dict[str, da.Array]:
-    """The variables that a recipe without inputs reads, each by itself."""
-    recipe = share(plan.recipe, "block_recipe")
+    """A file's variables, each read by itself. The recipe's first argument is a `Selection`."""
+    from dask.array.core import getter
+
+    token, arrays = token_of(plan.recipe.token, list(blocks)), {}
+    shapes = {name: (blocks[-1].stop, *form[0]) for name, form in forms.items()}
+    sources = {
+        name: share(_FileVariable(plan.recipe, name, shape), f"{name}_file", token)
+        for name, shape in shapes.items()
+    }
 
     def read(key: Any, index: int, variable: str) -> Task:
-        block = Task(None, run_block, TaskRef(recipe.key), blocks[index], (variable,), ())
-        return Task(key, operator.getitem, block, variable)
+        # Dask merges a later index into the task of a `getter`, so that only this part is read.
+        rest = (slice(0, size) for size in forms[variable][0])
+        part = (slice(blocks[index].start, blocks[index].stop), *rest)
+        return Task(key, getter, TaskRef(sources[variable].key), part)
 
-    return {x: _array(plan, x, blocks, form, read, recipe) for x, form in forms.items()}
+    for name, form in forms.items():
+        layer = _RecipeLayer(plan, name, shapes[name])
+        arrays[name] = _array(token, layer, blocks, form, read, sources[name])
+    return arrays
 
 
 def item_of(result: Delayed, name: str, shape: tuple[int, ...], dtype: Any) -> da.Array:
@@ -154,11 +193,25 @@ def read_now(*arrays: Data) -> tuple[Array, ...] | None:
     return tuple(compute_all(*arrays, scheduler="synchronous", traverse=False))
 
 
-@dataclass(frozen=True, eq=False)
-class _Blocks(Mapping[Any, Task]):
-    """The tasks of one variable. Most are never asked for, so they are made on demand."""
+class _RecipeLayer(MaterializedLayer):
+    """The tasks of one variable in a Dask graph, together with their recipe."""
 
-    plan: Plan
+    def __init__(self, plan: Plan, variable: str, file_shape: tuple[int, ...] | None = None):
+        super().__init__({})
+        #: The shape is None unless the recipe reads the variable from a file.
+        self.plan, self.variable, self.file_shape = plan, variable, file_shape
+        #: The plans of the parts that indexing has made of it, by the name of their Dask array.
+        self.parts: dict[str, Plan] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A scheduler needs only the tasks."""
+        return MaterializedLayer, (dict(self), self.annotations, self.collection_annotations)
+
+
+@dataclass(frozen=True, eq=False)
+class _TasksOnDemand(Mapping[Any, Task]):
+    """Most of a variable's tasks are never asked for, since the steps follow its recipe."""
+
     variable: str
     indices: dict[Any, int]
     make: Callable[[Any, int, str], Task]
@@ -172,22 +225,47 @@ class _Blocks(Mapping[Any, Task]):
     def __len__(self) -> int:
         return len(self.indices)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
+
+@dataclass(frozen=True, eq=False)
+class _FileVariable:
+    """A variable that is read from its file when it is indexed."""
+
+    recipe: Recipe
+    name: str
+    shape: tuple[int, ...]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        dropped = tuple(axis for axis, x in enumerate(index) if isinstance(x, int | np.integer))
+        kept = tuple([x] if axis in dropped else x for axis, x in enumerate(index))
+        positions = Positions.of_whole(self.shape)[kept]
+        recipe = _part_of(Plan(self.recipe, {}, {}), positions, self.shape).recipe
+        values = run_block(recipe, range(len(positions.axes[0])), (self.name,), ())[self.name]
+        return np.asarray(values.squeeze(dropped))
+
+
+def _part_of(whole: Plan, positions: Positions, shape: tuple[int, ...]) -> Plan:
+    """The plan that reads only these positions of a file."""
+    axes = zip(positions.axes, shape, strict=True)
+    chosen = [None if np.array_equal(own, np.arange(size)) else own for own, size in axes]
+    if all(own is None for own in chosen):
+        return whole
+    selection, recipe = Selection(*chosen), whole.recipe
+    arguments, token = (selection, *recipe.arguments[1:]), token_of(recipe.token, selection)
+    return Plan(replace(recipe, arguments=arguments, token=token), {}, {})
 
 
 def _array(
-    plan: Plan,
-    variable: str,
+    token: str,
+    layer: _RecipeLayer,
     blocks: Sequence[range],
     form: Form,
     make: Callable[[Any, int, str], Task],
     needs: Delayed,
 ) -> da.Array:
-    name = new_key(variable)
+    name = new_key(layer.variable, token)
     indices = {(name, index, *(0,) * len(form[0])): index for index in range(len(blocks))}
-    graph = graph_with(name, _Blocks(plan, variable, indices, make), [needs])
-    return _along_blocks(graph, name, blocks, form)
+    layer.mapping = _TasksOnDemand(layer.variable, indices, make)
+    return _along_blocks(graph_with(name, layer, [needs]), name, blocks, form)
 
 
 def _along_blocks(graph: Any, name: str, blocks: Sequence[range], form: Form) -> da.Array:

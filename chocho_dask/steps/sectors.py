@@ -85,9 +85,10 @@ def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart]:
 def _scanlines_in(granule: xr.Dataset, box: Box) -> Mask:
     """Which scanlines have a pixel in the box: all, if the geolocation lies on a cluster."""
     place = take(granule, PLACE)
-    origins = [graphs.made_by(data) for data in place.values()]
-    first = origins[0]
-    known = first[0].known if first and origins == [(first[0], x) for x in PLACE] else {}
+    north, east = map(graphs.made_by, place.values())
+    known = {}
+    if north and east and north[0].recipe == east[0].recipe and (north[1], east[1]) == PLACE:
+        known = north[0].known
     if box not in known:
         if (values := graphs.read_now(*place.values())) is None:
             return np.ones(granule.sizes["scanline"], bool)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Mask
-from chocho_dask.doas.basis import Term
+from chocho_dask.arrays import Array, Ints, Mask
+from chocho_dask.doas.basis import Calibration, Term
 from chocho_dask.doas.fit import Window
 from chocho_dask.doas.fit_model import FitModel
+from chocho_dask.doas.kernel_data import Design
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.granules.quality import MEANINGS
 from chocho_dask.formats.products.encode import round_as_stored
@@ -26,14 +28,14 @@ from chocho_dask.steps.datasets import (
     even_blocks,
     forms,
     new_dataset,
-    require_rows,
+    rows_among,
     source_of,
     take,
 )
 from chocho_dask.steps.day_model import DayModel
 from chocho_dask.steps.fit_input import Screening, fit_inputs, fit_pixels, window_of
 from chocho_dask.steps.provenance import joined
-from chocho_dask.tasks import Delayed, share
+from chocho_dask.tasks import Delayed, share, token_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,8 +51,9 @@ def slant_columns(granule: xr.Dataset, model: DayModel) -> xr.Dataset:
     Parameters
     ----------
     granule
-        From `open_granule`, or any Dataset with its variables. It must have all of the model's
-        rows. If it has `processing_quality_flags`, pixels with an error there are not fitted.
+        From `open_granule`, or any Dataset with its variables. Of a slice or a selection of rows,
+        only that part is read. If it has `processing_quality_flags`, pixels with an error there are
+        not fitted.
     model
         From `fit_model`.
 
@@ -67,12 +70,12 @@ def slant_columns(granule: xr.Dataset, model: DayModel) -> xr.Dataset:
     >>> by_name = slant.fitted_slant_columns.swap_dims(number_of_slant_columns="term")
     >>> by_name.sel(term="glyoxal").plot()
     """
-    plan = fit_plan(_fit_block, granule, model)
-    terms = model._fit.terms
+    plan, fit = fit_plan(_fit_block, granule, model)
+    terms = fit.terms
     results = forms(granule, VARIABLES, **{TERM: len(terms)})
     arrays: dict[str, graphs.Data] = {
         **graphs.lazy_results("fit", plan, blocks_of(granule), results),
-        **calibration_values(model._fit.calibration),
+        **calibration_values(fit.calibration),
     }
     kept = [
         name
@@ -89,14 +92,31 @@ def slant_columns(granule: xr.Dataset, model: DayModel) -> xr.Dataset:
 
 def fit_plan(
     function: Callable[..., Any], granule: xr.Dataset, model: DayModel, *more: Any
-) -> graphs.Plan:
-    """`function(block, model, window, screening, *more)` on a granule that fits the model."""
+) -> tuple[graphs.Plan, FitModel]:
+    """`function(block, model, window, screening, *more)`, and the model of the granule's rows."""
     if not isinstance(model, DayModel):
         raise ChochoError(f"the model must come from fit_model, not be a {type(model).__name__}")
     arrays, wavelength, screening = fit_inputs(granule, model.settings.fit)
-    require_rows(granule, len(model._fit.flags), "the model")
-    window = share(window_of(wavelength, model._fit, source_of(granule)))
-    return graphs.plan(function, arrays, model._table, window, screening, *more)
+    fit, shared_fit = model._fit, model._table
+    if (rows := rows_among(granule, len(fit.flags), "the model")) is not None:
+        fit = _of_rows(fit, rows)
+        shared_fit = share(fit, token=token_of(shared_fit.key, rows))
+    window = window_of(wavelength, fit, source_of(granule))
+    shared_window = share(window, token=token_of(shared_fit.key, window))
+    return graphs.plan(function, arrays, shared_fit, shared_window, screening, *more), fit
+
+
+def _of_rows(part: Any, rows: Ints) -> Any:
+    """A fit model, or a part of one, for some of its rows. All of its arrays are by row."""
+    if isinstance(part, np.ndarray):
+        return part[rows]
+    if isinstance(part, Design):
+        return Design._make(array[rows] for array in part)
+    if isinstance(part, FitModel | Calibration):
+        return replace(
+            part, **{x.name: _of_rows(getattr(part, x.name), rows) for x in fields(part)}
+        )
+    return part
 
 
 def terms_of(slant: xr.Dataset) -> tuple[Term, ...]:

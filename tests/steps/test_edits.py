@@ -163,7 +163,11 @@ CALLS = {
         ("irradiance", without("wavelength"), "IR_UVN.*no variable wavelength"),
         ("model", without("reference_radiance"), "no variable reference_radiance"),
         ("slant", without("radiance"), "RA_BD4.*no variable radiance"),
-        ("slant", fewer_rows, r"it has 4 rows \(ground_pixel\), and the model 6"),
+        (
+            "slant",
+            lambda x: fewer_rows(x).drop_vars("ground_pixel_in_file"),
+            r"it has 4 rows \(ground_pixel\), and the model 6",
+        ),
         (
             "slant",
             lambda x: x.assign_coords(wavelength=x.wavelength + 90),
