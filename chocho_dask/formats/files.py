@@ -8,7 +8,7 @@ import threading
 import traceback
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,8 @@ _NO_FOLDER = {
     *(ending for endings in _ENDINGS.values() for ending in endings),
     *(".csv", ".xlsx", ".txt", ".html", ".pdf", ".json", ".geojson", ".gpkg", ".shp", ".zip"),
 }
+#: Statistics, overviews and masks. A GIS would show them in place of the new file's.
+_SIDECARS = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 _SCHEME = re.compile(r"[a-z][\w+.:-]+:", re.IGNORECASE)
 
 
@@ -61,6 +63,7 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
             with partial.open("r+b") as written:
                 os.fsync(written.fileno())
         partial.replace(path)
+        remove_sidecars(path)
     except (OSError, RuntimeError) as error:  # netCDF4 raises RuntimeError on a full disk.
         raise write_error(path, error) from error
     except UnicodeEncodeError:
@@ -68,6 +71,13 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def remove_sidecars(path: Path) -> None:
+    """Delete what a GIS has stored beside an earlier file of this name, as GDAL itself would."""
+    for ending in _SIDECARS:
+        with suppress(OSError):  # With the ending, the name may be too long for a file.
+            path.with_name(path.name + ending).unlink()
 
 
 def refuse_url(output: StrPath, choices: str = "") -> None:
