@@ -35,6 +35,8 @@ def run(
     progress: bool = False,
     fetch: bool = False,
     max_disk: int | str | None = None,
+    crop: bool = False,
+    catch_up: bool = False,
 ) -> RunSummary:
     """Process granules to L2 and auxiliary files, as `chocho run` does.
 
@@ -64,6 +66,11 @@ def run(
         Whether to download the granules that the inputs lack. This needs the first and last day.
     max_disk
         The most that those downloads may occupy, in bytes or as text such as "100GB".
+    crop
+        Whether to download only the variables and scanlines that are needed.
+    catch_up
+        Whether to go on from the last finished day to the newest that the archive has complete,
+        and to try the missing days again. This needs no last day.
 
     Returns
     -------
@@ -82,6 +89,8 @@ def run(
     """
     if max_disk is not None and not fetch:
         raise SettingsError("max_disk limits the downloads, so it needs fetch=True")
+    if (crop or catch_up) and not fetch:
+        raise SettingsError("crop and catch_up choose the downloads, so they need fetch=True")
     given = [inputs] if isinstance(inputs, str | PathLike) else inputs
     job = Job(
         read_catalogue([] if given is None else [Path(path) for path in given]),
@@ -93,9 +102,10 @@ def run(
         command="chocho_dask.run",
     )
     if fetch:
-        from chocho_dask.pipeline.fetched import FetchingRun
+        from chocho_dask.pipeline.fetched import FetchingRun, FetchOptions
 
-        summary = FetchingRun(job, Placement(workers), max_disk).execute(progress)
+        options = FetchOptions(max_disk, crop, catch_up)
+        summary = FetchingRun(job, Placement(workers), options).execute(progress)
     else:
         summary = execute(job, Placement(workers), progress)
     raise_if_failed(summary)

@@ -3,11 +3,9 @@
 import base64
 import getpass
 import logging
-import netrc
 import os
 import re
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -17,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from chocho_dask import limits
-from chocho_dask.archive.web import Failure, Web, origin
+from chocho_dask.archive.web import Failure, Web, is_header_value, origin
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.text import read_text
 
@@ -25,9 +23,19 @@ log = logging.getLogger(__name__)
 
 USERNAME, PASSWORD = "CDSE_USERNAME", "CDSE_PASSWORD"
 CODE, SECRET = "CDSE_TOTP", "CDSE_TOTP_SECRET"
+S3_KEY, S3_SECRET = "CDSE_S3_ACCESS_KEY", "CDSE_S3_SECRET_KEY"
 #: A token is renewed once this share of its lifetime has passed.
 _RENEWAL = 0.9
-_TOKEN = re.compile(r"[\x21-\x7e]+")
+_NETRC_ITEM = re.compile(
+    r"""\s*(?:
+        \#[^\n]*
+      | macdef\s.*?(?:\n\n|\Z)
+      | (?P<default>default)(?!\S)
+      | (?P<key>machine|login|user|account|password|port|protocol)\s+
+        (?:"(?P<quoted>(?:[^"\\\n]|\\.)*)"(?!\S)|(?P<bare>\S+))
+    )""",
+    re.VERBOSE | re.DOTALL,
+)
 _TWO_FACTOR = (
     f"With two-factor authentication, set {CODE} to the present code, or {SECRET} to the key "
     "from which the codes are made"
@@ -68,33 +76,35 @@ def _from_netrc(hosts: list[str]) -> tuple[str, str, str] | None:
     """A `default` entry is passed over, since it is some other service's account."""
     names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
     for path in (Path(os.path.expanduser(name)) for name in names):  # noqa: PTH111 (No error.)
-        if not path.is_file():
-            continue
-        try:
-            with _in_utf8(path) as plain:
-                parser = netrc.netrc(plain)
-        except netrc.NetrcParseError as error:  # Its message may quote a password.
-            advice = "Put a password that has spaces in double quotes"
-            raise InputError(
-                path, f"this is not a netrc file, near line {error.lineno}. {advice}"
-            ) from None
-        entries = {host.lower(): entry for host, entry in parser.hosts.items()}
-        for host in hosts:
-            if host in entries and entries[host][2]:
-                return entries[host][0], entries[host][2], str(path)
+        entries = _read_netrc(path) if path.is_file() else {}
+        for entry in (entries.get(host, {}) for host in hosts):
+            if entry.get("password"):
+                return entry.get("login", entry.get("user", "")), entry["password"], str(path)
     return None
 
 
-@contextmanager
-def _in_utf8(path: Path) -> Iterator[Path]:
-    """The file, or a private copy: `netrc` knows no byte order mark, nor PowerShell's UTF-16."""
-    plain = read_text(path, limits.MAX_SETTINGS_BYTES).encode()
-    if plain.splitlines() == path.read_bytes().splitlines():
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "netrc")).write_bytes(plain)
-        yield copy
+def _read_netrc(path: Path) -> dict[str, dict[str, str]]:
+    """The entries by machine.
+
+    Python's own reader drops the backslashes of a password, and fails on some comments.
+    """
+    text, at = read_text(path, limits.MAX_SETTINGS_BYTES).replace("\r\n", "\n"), 0
+    entries: dict[str, dict[str, str]] = {}
+    entry: dict[str, str] = {}
+    while text[at:].strip():
+        if not (item := _NETRC_ITEM.match(text, at)):
+            line = text.count("\n", 0, len(text) - len(text[at:].lstrip())) + 1
+            advice = "Put a password that has spaces in double quotes"
+            raise InputError(path, f"this is not a netrc file, near line {line}. {advice}")
+        at, key = item.end(), item["key"]
+        value = item["bare"] or re.sub(r'\\(["\\])', r"\1", item["quoted"] or "")
+        if key == "machine":
+            entry = entries[value.lower()] = {}
+        elif item["default"]:
+            entry = {}
+        elif key:
+            entry[key] = value
+    return entries
 
 
 def _can_prompt() -> bool:
@@ -110,7 +120,8 @@ def _prompt(question: str, hidden: bool = True) -> str:
 @contextmanager
 def secrets_withheld() -> Iterator[None]:
     """Workers and batch jobs that start meanwhile do not inherit the account's secrets."""
-    kept = {name: os.environ.pop(name) for name in (PASSWORD, CODE, SECRET) if name in os.environ}
+    secrets = PASSWORD, CODE, SECRET, S3_KEY, S3_SECRET
+    kept = {name: os.environ.pop(name) for name in secrets if name in os.environ}
     try:
         yield
     finally:
@@ -135,7 +146,9 @@ class Login:
     def __init__(self, web: Web) -> None:
         self._web, self._lock = web, threading.Lock()
         self.account: Account | None = None
-        self._environment = dict(os.environ)  # A copy, since `secrets_withheld` removes them.
+        self.environment = dict(os.environ)  # A copy, since `secrets_withheld` removes them.
+        addresses = web.settings.token, web.settings.download, web.settings.catalogue
+        self._hosts = [origin(address)[1] for address in addresses]
         self._access = self._refresh = ""
         self._due = 0.0
         self._refusal: ChochoError | None = None
@@ -159,6 +172,10 @@ class Login:
             if token == self._access:
                 self._due = 0.0
 
+    def has_account(self) -> bool:
+        """Whether it can log in without a prompt."""
+        return bool(self.account or self.environment.get(PASSWORD) or _from_netrc(self._hosts))
+
     def can_renew(self) -> bool:
         with self._lock:
             return self._renew()
@@ -175,9 +192,8 @@ class Login:
         return False
 
     def _log_in(self) -> None:
-        settings, again = self._web.settings, bool(self._access)
-        hosts = [origin(x)[1] for x in (settings.token, settings.download, settings.catalogue)]
-        account = self.account = self.account or find_account(self._environment, hosts)
+        again = bool(self._access)
+        account = self.account = self.account or find_account(self.environment, self._hosts)
         if again and account.code and not account.secret:
             raise ChochoError(
                 "the login has lapsed, and a two-factor code serves only once. Give the command "
@@ -215,7 +231,7 @@ class Login:
         def post() -> dict[str, Any]:
             try:
                 return self._web.answer(
-                    self._web.settings.token, form | {"client_id": "cdse-public"}
+                    self._web.settings.token, form=form | {"client_id": "cdse-public"}
                 )
             except Failure as failure:
                 # The service also answers 401 when many log in at once.
@@ -224,7 +240,7 @@ class Login:
 
         answer = self._web.persist(post)
         access, refresh = (str(answer.get(f"{x}_token") or "") for x in ("access", "refresh"))
-        if not _TOKEN.fullmatch(access):
+        if not is_header_value(access):
             raise Failure("the answer holds no token")
         for secret in (access, refresh):
             self._web.conceal(secret)

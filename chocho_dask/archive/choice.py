@@ -1,8 +1,8 @@
 """Which of the archive's files each day needs."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path
 
@@ -10,17 +10,20 @@ import numpy as np
 
 from chocho_dask.archive.search import RemoteFile, Span, search, search_official
 from chocho_dask.archive.web import Web
-from chocho_dask.errors import SettingsError
+from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.granules.catalogue import best_versions, catalogue_of
+from chocho_dask.formats.granules.cropped import Needs
 from chocho_dask.formats.granules.sources import Source
-from chocho_dask.formats.names import IRRADIANCE, NO2, RADIANCE
+from chocho_dask.formats.names import IRRADIANCE, L2, NO2, RADIANCE
 from chocho_dask.formats.products.gases import gas_named
 from chocho_dask.geography import Box
 from chocho_dask.settings import Settings
 
 log = logging.getLogger(__name__)
 
-EXTRAS = ("hcho", "official")
+#: The L2 products that can be had beside the radiances, and without them.
+EXTRAS, L2_PRODUCTS = ("hcho", "official"), ("official", "hcho", "no2")
+_LABELS = {"official": "official glyoxal", "hcho": "formaldehyde", "no2": "NO2"}
 _LAUNCH = date(2017, 10, 13)
 _DAY, _ORBIT = np.timedelta64(1, "D"), np.timedelta64(2, "h")
 #: The Sun is measured about daily. The wider search is for the days of an outage.
@@ -35,14 +38,32 @@ class DayFiles:
     pacific: frozenset[RemoteFile] = frozenset()
     #: Why the archive cannot serve this day.
     error: str | None = None
+    #: What the files are cropped to; None for whole files.
+    needs: Needs | None = None
+    #: The radiance files that cross the Pacific sectors, whether or not they cross the region.
+    over_pacific: frozenset[RemoteFile] = frozenset()
+    #: For each radiance file, the archive's NO2 files.
+    no2: Mapping[RemoteFile, Sequence[RemoteFile]] = field(default_factory=dict)
+    #: When the measurements of the last radiance file start that the archive has of the day.
+    last_start: np.datetime64 | None = None
 
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files if file.online)
 
+    @property
+    def takes_pacific(self) -> bool:
+        """Whether the day's auxiliary files would spare it some downloads."""
+        return bool(self.pacific or (self.no2 and self.needs and self.needs.sectors))
+
+    def is_fragment(self, radiance: RemoteFile) -> bool:
+        """NO2 files are not made of a few scanlines, and a run passes over such a granule."""
+        return 0 < radiance.size < 0.03 * max(file.size for file in self.no2)
+
     def without_pacific(self) -> "DayFiles":
         files = tuple(file for file in self.files if file not in self.pacific)
-        return replace(self, files=files, pacific=frozenset())
+        needs = self.needs and replace(self.needs, sectors=frozenset())
+        return replace(self, files=files, pacific=frozenset(), needs=needs)
 
 
 def days_between(first: date | None, last: date | None) -> list[np.datetime64]:
@@ -63,46 +84,113 @@ def choose_files(
     settings: Settings,
     region: Box | None,
     extras: Collection[str] = (),
+    crop: bool = False,
 ) -> list[DayFiles]:
     """For each day, the best version of each file that `run` will want."""
     if unknown := sorted(set(extras) - set(EXTRAS)):
         raise SettingsError(f"{unknown[0]!r} is not one of the extra products {', '.join(EXTRAS)}")
-    span = days[0].astype("M8[s]") - _ORBIT, (days[-1] + _DAY).astype("M8[s]") + _ORBIT
+    if settings.archive.pacific_share < 1 and not crop:
+        raise SettingsError("archive.pacific_share thins what --crop takes, so it needs --crop")
+    span, needs = _span(days), needs_of(settings, region)
     radiances = _best(search(web, RADIANCE, span))
     if not any(file.days & set(days) for file in radiances):
         return [_missing(day) for day in days]
-    wanted, pacific = set(radiances), set[RemoteFile]()
-    if region is not None:
-        wanted = _touching(web, radiances, span, [region])
-        pacific = _touching(web, radiances, span, _sectors(settings)) - wanted
+    wanted = set(radiances) if region is None else _touching(web, radiances, span, [region])
+    pacific = _touching(web, radiances, span, needs.sectors)
     no2_for = _companions(search(web, NO2, span))
-    others = {}
-    if "hcho" in extras:
-        others["formaldehyde"] = _companions(search(web, gas_named("hcho").kind, span))
-    if "official" in extras:
-        others["official glyoxal"] = _companions(search_official(web, span))
+    others = {_LABELS[x]: _companions(_search_l2(web, x, span)) for x in EXTRAS if x in extras}
     irradiances = {} if settings.input.irradiance else _irradiances(web, days)
 
     def choose(day: np.datetime64) -> DayFiles:
         if not (listed := [file for file in radiances if day in file.days]):
             return _missing(day)
+        last_start = max(file.start or file.name.start for file in listed)
         if not (own := [file for file in listed if file in wanted]):
             log.warning("%s: no orbit crosses %s", day, region)
-            return DayFiles(day)
+            return DayFiles(day, last_start=last_start)
         if day not in irradiances and needs_irradiance(settings):
             reach = _IRRADIANCE_REACH[-1]
             return DayFiles(
                 day, error=f"the archive has no irradiance ({IRRADIANCE}) within {reach}"
             )
-        far = [file for file in listed if file in pacific]
+        far = [file for file in listed if file in pacific and file not in wanted]
         files = [*own, *_with(day, "NO2", own, no2_for)]
         files += [irradiances[day]] if day in irradiances else []
         for label, companions in others.items():
             files += _with(day, label, own, companions)
         extra = frozenset([*far, *_with(day, "NO2", far, no2_for)]).difference(files)
-        return DayFiles(day, tuple(sorted({*files, *extra}, key=_in_order)), extra)
+        return DayFiles(
+            day,
+            tuple(sorted({*files, *extra}, key=_in_order)),
+            extra,
+            needs=needs if crop else None,
+            over_pacific=frozenset(pacific.intersection(listed)),
+            no2={file: no2_for(file) for file in (*own, *far)},
+            last_start=last_start,
+        )
 
     return [choose(day) for day in days]
+
+
+def choose_l2_files(
+    web: Web,
+    days: Sequence[np.datetime64],
+    settings: Settings,
+    region: Box | None,
+    products: Collection[str],
+    crop: bool,
+) -> tuple[list[DayFiles], dict[str, str]]:
+    """For each day, the best version of each L2 file; and the products that a day lacks.
+
+    Official glyoxal files come with the Pacific, from which the refined column learns the noise.
+    """
+    if unknown := sorted(set(products) - set(L2_PRODUCTS)):
+        raise SettingsError(f"{unknown[0]!r} is not one of the products {', '.join(L2_PRODUCTS)}")
+    span, pacific = _span(days), pacific_sectors(settings, reference=False, background=True)
+    files: dict[np.datetime64, list[RemoteFile]] = {day: [] for day in days}
+    missing = {}
+    for product in (x for x in L2_PRODUCTS if x in products):
+        listed = _best(_search_l2(web, product, span))
+        wanted = set(listed)
+        if region is not None:
+            boxes = [region, *(pacific if product == "official" else ())]
+            near = {x.filename for box in boxes for x in _search_l2(web, product, span, box)}
+            wanted = {file for file in listed if file.filename in near or not file.has_footprint}
+        for day in days:
+            if not (own := [file for file in listed if day in file.days]):
+                missing[f"{day} {product}"] = f"no {_LABELS[product]} file of this day is listed"
+            files[day] += wanted.intersection(own)
+    needs = Needs(region, pacific if "official" in products else frozenset()) if crop else None
+    chosen = [DayFiles(x, tuple(sorted(files[x], key=_in_order)), needs=needs) for x in days]
+    return chosen, missing
+
+
+def _span(days: Sequence[np.datetime64]) -> Span:
+    return days[0].astype("M8[s]") - _ORBIT, (days[-1] + _DAY).astype("M8[s]") + _ORBIT
+
+
+def _search_l2(web: Web, product: str, span: Span, box: Box | None = None) -> list[RemoteFile]:
+    """Official glyoxal files are S5P-PAL's, and the Data Space's for the orbits that it lacks."""
+    if product != "official":
+        return search(web, gas_named(product).kind, span, box)
+    others = search(web, L2, span, box)
+    try:
+        found = search_official(web, span, box)
+    except ChochoError as error:
+        if not others:
+            raise
+        log.warning("%s. The Data Space's glyoxal files are taken instead", error)
+        return others
+    orbits = {file.name.orbit for file in found}
+    return [*found, *(file for file in others if file.name.orbit not in orbits)]
+
+
+def needs_of(settings: Settings, region: Box | None) -> Needs:
+    """What a run with these settings reads of a day's granules."""
+    given, fit = settings.input, settings.fit
+    sectors = pacific_sectors(settings, not given.radiance_reference, not given.background)
+    share = settings.archive.pacific_share
+    return Needs(region, sectors, share, fit.max_solar_zenith, fit.weighted)
 
 
 def needs_irradiance(settings: Settings) -> bool:
@@ -118,19 +206,17 @@ def _in_order(file: RemoteFile) -> tuple[object, ...]:
     return file.name.start, file.filename
 
 
-def _sectors(settings: Settings) -> set[Box]:
-    """The parts of the Pacific that these settings need, less any that lies within another."""
-    reference, uneven, background = settings.reference, settings.heterogeneity, settings.background
-    boxes = set()
-    if reference.source == "irradiance" or settings.input.radiance_reference is None:
-        if reference.source == "radiance":
-            boxes.add(Box(reference.latitude, reference.longitude))
-        if uneven.enabled and uneven.file is None:
-            boxes.add(Box(uneven.latitude, uneven.longitude))
-    if settings.input.background is None:
-        for latitudes in (background.latitude, background.equatorial_latitude):
-            boxes.add(Box(latitudes, background.longitude))
-    return {box for box in boxes if not any(_within(box, x) for x in boxes - {box})}
+def pacific_sectors(settings: Settings, reference: bool, background: bool) -> frozenset[Box]:
+    """The sectors needed to derive a `reference` or a `background`, less any within another."""
+    of_reference, uneven, boxes = settings.reference, settings.heterogeneity, set()
+    if reference and of_reference.source == "radiance":
+        boxes.add(Box(of_reference.latitude, of_reference.longitude))
+    if (reference or of_reference.source == "irradiance") and uneven.enabled and not uneven.file:
+        boxes.add(Box(uneven.latitude, uneven.longitude))
+    if background:
+        for latitudes in (settings.background.latitude, settings.background.equatorial_latitude):
+            boxes.add(Box(latitudes, settings.background.longitude))
+    return frozenset(box for box in boxes if not any(_within(box, x) for x in boxes - {box}))
 
 
 def _within(box: Box, other: Box) -> bool:

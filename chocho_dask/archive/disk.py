@@ -19,9 +19,11 @@ from pathlib import Path
 import numpy as np
 
 from chocho_dask.archive.choice import DayFiles
+from chocho_dask.archive.search import RemoteFile
 from chocho_dask.archive.web import Interrupted
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import atomic, check_format_version
+from chocho_dask.formats.granules.cropped import SUFFIX, cropped_name
 from chocho_dask.formats.names import parse_name
 
 log = logging.getLogger(__name__)
@@ -78,6 +80,8 @@ class Disk:
     ) -> None:
         self.folder, self.limit, self._stop, self._lasting = folder, limit, stop, lasting
         self._changed = threading.Condition()
+        #: Held while a file is on the disk twice, as when it is unzipped, so that only one is.
+        self.doubling = threading.Lock()
         #: The size and time of each granule of ours, and the bytes set aside for unfinished ones.
         self._ours = {k: v for k, v in self._read_list().items() if self._stamp(k) == v}
         self._unfinished: dict[str, int] = {}
@@ -130,16 +134,25 @@ class Disk:
                     break  # Free space is short, but only a failed write proves the disk full.
             self._unfinished[filename] = max(size, self._unfinished.get(filename, 0))
 
-    def finish(self, filename: str, whole: Path) -> None:
-        """Give a verified file its name."""
+    def finish(self, file: RemoteFile, verified: Path, filename: str) -> None:
+        """Give a file its name, which is the granule's or its cropped copy's."""
+        with verified.open("r+b") as written:
+            os.fsync(written.fileno())
+        # Fingerprints include this time, so a granule downloaded anew leaves its products current.
+        made = int(file.name.created.astype("M8[s]").astype(int))
+        os.utime(verified, (made, made))
         with self._changed:
-            if not self._lasting:
-                status = whole.stat()
+            # A cropped file that `chocho fetch` made stays the user's when a run enlarges it.
+            enlarged = filename != file.filename and (self.folder / filename).exists()
+            if not self._lasting and (filename in self._ours or not enlarged):
+                status = verified.stat()
                 self._ours[filename] = [status.st_size, status.st_mtime_ns]
             self._write_list()
-            whole.replace(self.folder / filename)
-            partial_path(self.folder, filename).unlink(missing_ok=True)
-            self._unfinished.pop(filename, None)
+            verified.replace(self.folder / filename)
+            partial_path(self.folder, file.filename).unlink(missing_ok=True)
+            self._unfinished.pop(file.filename, None)
+            if filename == file.filename:
+                self.discard(cropped_name(filename))
             self._changed.notify_all()
 
     def settle(self, filename: str) -> None:
@@ -186,7 +199,8 @@ class Disk:
 
     @staticmethod
     def _needed(days: Iterable[DayFiles]) -> set[str]:
-        return {file.filename for day in days for file in day.files}
+        names = {file.filename for day in days for file in day.files}
+        return names | {cropped_name(name) for name in names}
 
     def _used(self) -> int:
         return self.deletable() + sum(self._unfinished.values())
@@ -209,7 +223,9 @@ class Disk:
             record = json.loads(path.read_bytes())
             check_format_version(path, record["format_version"], FORMAT_VERSION)
             names = ((name, parse_name(name)) for name in record["files"])
-            return {k: list(record["files"][k]) for k, x in names if x and x.suffix == ".nc"}
+            return {
+                k: list(record["files"][k]) for k, x in names if x and x.suffix in (".nc", SUFFIX)
+            }
         except FileNotFoundError:
             return {}
         except (OSError, ValueError, TypeError, KeyError):

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -10,13 +10,14 @@ from pathlib import Path
 import rich.progress
 
 from chocho_dask.archive.account import Login
-from chocho_dask.archive.choice import DayFiles, choose_files, days_between
+from chocho_dask.archive.choice import DayFiles, choose_files, choose_l2_files, days_between
 from chocho_dask.archive.disk import LOCK_NAME, Disk, size_of
 from chocho_dask.archive.download import OFFLINE
+from chocho_dask.archive.s3 import Store
 from chocho_dask.archive.supply import Meter, Supply
 from chocho_dask.archive.web import Web
 from chocho_dask.console import CONSOLE
-from chocho_dask.errors import ChochoError
+from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath, check_folder
 from chocho_dask.formats.granules.sources import AuxiliaryFile, Entry, Source, find_sources
 from chocho_dask.formats.locks import exclusive
@@ -35,9 +36,10 @@ class FetchedFile:
     path: Path
     #: The first day that needs it, as YYYY-MM-DD.
     day: str
-    #: In bytes; 0 if the catalogue does not say, and the file is not there.
+    #: In bytes; 0 if the catalogue does not say, and the file is not there. In a dry run, a file
+    #: that is to be cropped has the size of the whole.
     size: int
-    #: "download", "link", or "present" if it was there already.
+    #: "download", "crop", "link", or "present" if it was there already.
     action: str
 
 
@@ -67,6 +69,8 @@ def fetch(
     last_day: date | str | None = None,
     bbox: tuple[float, float, float, float] | None = None,
     extras: str | Iterable[str] = (),
+    only: str | Iterable[str] = (),
+    crop: bool = False,
     dry_run: bool = False,
     progress: bool = False,
 ) -> FetchSummary:
@@ -88,6 +92,10 @@ def fetch(
         sectors are taken.
     extras
         "hcho" adds the formaldehyde L2 files, and "official" the official glyoxal L2 files.
+    only
+        Any of "official", "hcho" and "no2": take these L2 files, and no radiances.
+    crop
+        Take only the variables and scanlines that are needed, by byte ranges.
     dry_run
         Only list the files. This needs no account, and writes nothing.
     progress
@@ -108,20 +116,26 @@ def fetch(
     days = days_between(as_date(first_day), as_date(last_day or first_day))
     region = None if bbox is None else Box.from_edges(*bbox)
     web = Web(resolved.archive)
-    chosen = choose_files(
-        web, days, resolved, region, [extras] if isinstance(extras, str) else [*extras]
-    )
-    missing = {str(day.day): day.error for day in chosen if day.error}
+    extras, only = _names(extras), _names(only)
+    if only and extras:
+        raise SettingsError("give the L2 products either beside the radiances or alone, not both")
+    if only:
+        chosen, missing = choose_l2_files(web, days, resolved, region, only, crop)
+    else:
+        chosen = choose_files(web, days, resolved, region, extras, crop)
+        missing = {str(day.day): day.error for day in chosen if day.error}
     if not any(day.files for day in chosen):
-        raise nothing_to_fetch(chosen, region)
+        raise _all_missing(missing) if only and missing else nothing_to_fetch(chosen, region)
     with ExitStack() as stack:
         if not dry_run:
             stack.enter_context(exclusive(folder / LOCK_NAME, web.stop))
         local = find_sources([folder]) if folder.exists() else []
         chosen = [_unless_at_hand(day, local, resolved) for day in chosen]
         disk = Disk(folder, None, web.stop, lasting=True)
-        supply = Supply(web, Login(web), disk, chosen, (x for x in local if isinstance(x, Source)))
-        actions = {file: supply.action(file) for day in chosen for file in day.files}
+        login, sources = Login(web), (x for x in local if isinstance(x, Source))
+        store = stack.enter_context(closing(Store(web, login, folder))) if crop else None
+        supply = Supply(web, login, disk, chosen, sources, store)
+        actions = {file: supply.action(day, file) for day in chosen for file in day.files}
         missing |= {file.filename: OFFLINE for file, x in actions.items() if x == "offline"}
         if not dry_run:
             busy = supply.prepare()
@@ -132,12 +146,24 @@ def fetch(
     files: dict[Path, FetchedFile] = {}
     for day in chosen:
         for file in (x for x in day.files if x.filename not in missing):
-            path, action = supply.path(file), actions[file]
+            path, action = supply.path(day, file), actions[file]
+            if action == "crop" and path.name == file.filename:
+                action = "download"  # Cropping would have saved too little.
             size = size_of(path) if action == "present" or not dry_run else file.size
             files.setdefault(path, FetchedFile(path, str(day.day), size, action))
     if not files:
-        raise ChochoError("\n".join(f"{what}: {cause}" for what, cause in missing.items()))
+        raise _all_missing(missing)
     return FetchSummary(list(files.values()), missing)
+
+
+def _all_missing(missing: dict[str, str]) -> ChochoError:
+    return ChochoError("\n".join(f"{what}: {cause}" for what, cause in missing.items()))
+
+
+def _names(given: str | Iterable[str]) -> list[str]:
+    """From a list, or from text with commas."""
+    texts = [given] if isinstance(given, str) else given
+    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
 
 
 def nothing_to_fetch(days: Sequence[DayFiles], region: Box | None) -> ChochoError:
@@ -153,7 +179,7 @@ def _unless_at_hand(day: DayFiles, local: Iterable[Entry], settings: Settings) -
     named = {REFERENCE: settings.input.radiance_reference, BACKGROUND: settings.input.background}
     at_hand = all(path or kind in kinds for kind, path in named.items())
     # With the irradiance as reference, the heterogeneity terms are in neither file.
-    if not (day.pacific and at_hand and settings.reference.source == "radiance"):
+    if not (day.takes_pacific and at_hand and settings.reference.source == "radiance"):
         return day
     log.info("%s: the folder has the day's auxiliary files, so no Pacific orbit is needed", day.day)
     return day.without_pacific()

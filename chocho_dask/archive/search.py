@@ -89,15 +89,21 @@ def newest(web: Web, kind: str) -> list[RemoteFile]:
 def polygons(box: Box) -> list[str]:
     """A box as rings in well-known text, none of which crosses the date line."""
     south, north = max(box.latitudes[0] - _MARGIN, -90), min(box.latitudes[1] + _MARGIN, 90)
-    west, east = box.longitudes
-    width, west = (east - west) % 360 or 360, (west + 180) % 360 - 180
     rings = []
-    for low, high in ((west, min(west + width, 180)), (-180, west + width - 360)):
-        for left, right in itertools.pairwise(_steps(low, high, _MAX_WIDTH) if high > low else []):
+    for low, high in _sides(box):
+        for left, right in itertools.pairwise(_steps(low, high, _MAX_WIDTH)):
             along = _steps(left, right, _STEP)
             ring = [*((x, south) for x in along), *((x, north) for x in along[::-1]), (left, south)]
             rings.append(f"POLYGON(({','.join(f'{x:.4f} {y:.4f}' for x, y in ring)}))")
     return rings
+
+
+def _sides(box: Box) -> list[tuple[float, float]]:
+    """The box's west and east between -180 and 180: two pairs if it crosses the date line."""
+    west, east = box.longitudes
+    width, west = (east - west) % 360 or 360, (west + 180) % 360 - 180
+    parts = (west, min(west + width, 180)), (-180, west + width - 360)
+    return [(low, high) for low, high in parts if high > low]
 
 
 def _steps(low: float, high: float, longest: float) -> list[float]:
@@ -162,11 +168,19 @@ def _files(web: Web, kind: str, pages: Iterable[list[Any]]) -> Iterator[RemoteFi
         )
 
 
-def search_official(web: Web, span: Span) -> list[RemoteFile]:
-    """The official glyoxal files that overlap a span."""
+def search_official(web: Web, span: Span, box: Box | None = None) -> list[RemoteFile]:
+    """S5P-PAL's glyoxal files that overlap a span, and whose footprints touch a box."""
+    if box is None:
+        return _search_pal(web, span, {})
+    south, north = box.latitudes
+    edges = (f"{west:g},{south:g},{east:g},{north:g}" for west, east in _sides(box))
+    return list({file for x in edges for file in _search_pal(web, span, {"bbox": x})})
+
+
+def _search_pal(web: Web, span: Span, area: dict[str, str]) -> list[RemoteFile]:
     base = web.settings.pal.removesuffix("/search")
     url, seen, found = f"{base}/collections/{L2}/items", set[str](), dict[str, Any]()
-    query = {"datetime": "/".join(f"{x.astype('M8[s]')}Z" for x in span), "limit": 100}
+    query = {"datetime": "/".join(f"{x.astype('M8[s]')}Z" for x in span), "limit": 100, **area}
     answer = web.ask(_PAL, url, query)
     while True:
         before = len(found)

@@ -1,5 +1,6 @@
 """Having each day's files ready in time: at hand, linked from a mount, or downloaded ahead."""
 
+import functools
 import logging
 import shutil
 import threading
@@ -13,13 +14,18 @@ import numpy as np
 
 from chocho_dask.archive.account import Login
 from chocho_dask.archive.choice import DayFiles
+from chocho_dask.archive.crop import Cropper, serves
 from chocho_dask.archive.disk import Disk, format_size, partial_path, size_of, too_large
 from chocho_dask.archive.download import OFFLINE, Downloader, NotDelivered, looks_whole
+from chocho_dask.archive.s3 import Store
 from chocho_dask.archive.search import RemoteFile
+from chocho_dask.archive.transfer import Transfers
 from chocho_dask.archive.web import Interrupted, Web
-from chocho_dask.errors import ChochoError
-from chocho_dask.formats.files import write_error
+from chocho_dask.errors import ChochoError, InputError
+from chocho_dask.formats.files import open_download, write_error
+from chocho_dask.formats.granules.cropped import CROPPED_SCANLINES, SUFFIX, cropped_name
 from chocho_dask.formats.granules.sources import Source
+from chocho_dask.formats.names import IRRADIANCE
 
 log = logging.getLogger(__name__)
 
@@ -31,52 +37,86 @@ class Supply:
     """Days are downloaded in order, at most one ahead of the latest that was asked for."""
 
     def __init__(
-        self, web: Web, login: Login, disk: Disk, days: Sequence[DayFiles], local: Iterable[Source]
+        self,
+        web: Web,
+        login: Login,
+        disk: Disk,
+        days: Sequence[DayFiles],
+        local: Iterable[Source],
+        store: Store | None = None,
     ) -> None:
         self._web, self._login, self._disk, self._days = web, login, disk, days
-        self._local = {f"{x.filename[:83]}.nc": x for x in local}
+        self._store, self._transfers = store, Transfers(web, login, store)
+        self._downloader = Downloader(self._transfers, disk, self._count)
+        self._cropper = Cropper(self._transfers, disk, self._count)
+        #: The user's copies by the name that they would have in the folder.
+        self._local = {_own_name(source): source.path for source in local}
+        self._serves = functools.cache(lambda path, _version, *rest: serves(path, *rest))
         self._changed = threading.Condition()
         self._asked = self._ready = 0
         self._fatal: BaseException | None = None
         #: Why a file is not there, by its name.
         self._faults: dict[str, str] = {}
-        self._received: dict[RemoteFile, int] = {}
+        #: For each file to download, the bytes that have arrived and those that are expected.
+        self._bytes: dict[RemoteFile, tuple[int, int]] = {}
         self._done = self._total = 0
         self._meter: Meter | None = None
 
-    def path(self, file: RemoteFile) -> Path:
-        """The user's own copy wherever that lies, or else its place in the folder."""
-        source, target = self._local.get(file.filename), self._disk.folder / file.filename
-        if source is not None and source.path != target and _is_usable(source.path, file):
-            return source.path
-        return target
+    def path(self, day: DayFiles, file: RemoteFile) -> Path:
+        """Where a file is, or will be."""
+        cropping = self.action(day, file) == "crop"
+        planned = cropped_name(file.filename) if cropping else file.filename
+        return self._at_hand(day, file) or self._disk.folder / planned
 
-    def action(self, file: RemoteFile) -> str:
-        """What it takes to have a file: "present", "link", "download", or "offline"."""
-        if _is_usable(self.path(file), file):
+    def action(self, day: DayFiles, file: RemoteFile) -> str:
+        """What it takes to have a file: "present", "link", "download", "crop" or "offline"."""
+        if self._at_hand(day, file) is not None:
             return "present"
         if self._mounted(file) is not None:
             return "link"
-        return "download" if file.online else "offline"
+        if not file.online:
+            return "offline"
+        return "download" if day.needs is None or file.name.kind == IRRADIANCE else "crop"
+
+    def _at_hand(self, day: DayFiles, file: RemoteFile) -> Path | None:
+        """A whole copy, or else a cropped one that serves the day. The user's own comes first."""
+
+        def copies(name: str) -> list[Path]:
+            return [x for x in (self._local.get(name), self._disk.folder / name) if x]
+
+        for path in copies(file.filename):
+            if _is_usable(path, file):
+                return path
+        for path in copies(cropped_name(file.filename)) if day.needs else ():
+            if size_of(path) and self._serves(path, path.stat().st_ctime_ns, file, day.needs):
+                return path
+        return None
 
     def prepare(self) -> bool:
         """Check the room and log in, which may prompt. False if there is nothing to download."""
         self.check_room()
-        if any(file.needs_login for file in self._received):
+        protected = [file for file in self._bytes if file.needs_login]
+        if any(map(self._transfers.needs_token, protected)):
             self._login.token()
-        return bool(self._received)
+        if self._store and not all(map(self._transfers.needs_token, protected)):
+            self._store.prepare()
+        return bool(self._bytes)
 
     def check_room(self) -> None:
-        """Refuse what cannot fit into the limit, or on to the disk."""
-        files = {file for day in self._days for file in day.files}
-        lacking = {file for file in files if self.action(file) == "download"}
-        sizes, limit, folder = _sizes(files), self._disk.limit, self._disk.folder
-        self._received = {x: size_of(partial_path(folder, x.filename)) for x in lacking}
-        ours = {x for x in files if self._disk.is_ours(x.filename)}
+        """Refuse what cannot fit into the limit, or on to the disk.
+
+        The size of a cropped file is known only once its geolocation is, so it counts as 0 here.
+        """
+        actions = {file: self.action(day, file) for day in self._days for file in day.files}
+        lacking = {file for file, action in actions.items() if action in ("download", "crop")}
+        sizes = _sizes(set(actions)) | {x: 0 for x, action in actions.items() if action == "crop"}
+        limit, folder = self._disk.limit, self._disk.folder
+        self._bytes = {x: (size_of(partial_path(folder, x.filename)), sizes[x]) for x in lacking}
+        ours = {x for x in actions if self._disk.is_ours(x.filename)}
         existing = next(x for x in (folder, *folder.parents) if x.exists())
-        free = shutil.disk_usage(existing).free + sum(self._received.values())
+        self._done = sum(arrived for arrived, _ in self._bytes.values())
+        free = shutil.disk_usage(existing).free + self._done
         needed = self._total = sum(sizes[file] for file in lacking)
-        self._done = sum(self._received.values())
         if limit is not None and lacking:
             loads = {
                 x.day: sum(sizes[y] for y in {*x.files} & (lacking | ours)) for x in self._days
@@ -132,9 +172,6 @@ class Supply:
         """Delete a granule if a run downloaded it, so that the next one does so again."""
         self._disk.discard(filename)
 
-    def is_ours(self, filename: str) -> bool:
-        return self._disk.is_ours(filename)
-
     def abort(self, error: BaseException) -> None:
         """End the downloads. Whoever waits for a day that is not ready gets the first error."""
         with self._changed:
@@ -142,7 +179,6 @@ class Supply:
             self._web.stop.set()
 
     def _work(self) -> None:
-        downloader = Downloader(self._web, self._login, self._disk, self._count)
         for place, day in enumerate(self._days):
             with self._changed:
                 while place > self._asked + 1 and not self._web.stop.is_set():
@@ -150,7 +186,7 @@ class Supply:
             # The small files come last, so that all connections are busy to the end.
             queue = deque(sorted(day.files, key=lambda file: -file.size))
             threads = [
-                threading.Thread(target=self._empty, args=(queue, downloader, day), daemon=True)
+                threading.Thread(target=self._empty, args=(queue, day), daemon=True)
                 for _ in range(self._web.settings.connections)
             ]
             for thread in threads:
@@ -164,7 +200,7 @@ class Supply:
                 self._ready += 1
                 self._changed.notify_all()
 
-    def _empty(self, queue: deque[RemoteFile], downloader: Downloader, day: DayFiles) -> None:
+    def _empty(self, queue: deque[RemoteFile], day: DayFiles) -> None:
         while not self._web.stop.is_set():
             try:
                 file = queue.popleft()
@@ -172,21 +208,23 @@ class Supply:
                 return
             try:
                 if file.filename not in self._faults:
-                    self._obtain(downloader, day, file)
+                    self._obtain(day, file)
             except NotDelivered as error:
                 log.debug("%s: %s", file.filename, error)
                 self._faults[file.filename] = str(error)
             except BaseException as error:
                 self.abort(error)
 
-    def _obtain(self, downloader: Downloader, day: DayFiles, file: RemoteFile) -> None:
-        action, target = self.action(file), self._disk.folder / file.filename
+    def _obtain(self, day: DayFiles, file: RemoteFile) -> None:
+        action, target = self.action(day, file), self._disk.folder / file.filename
         if action == "offline":
             raise NotDelivered(OFFLINE)
+        if action == "crop" and self._cropper.bring(day, file):
+            return
         if action != "present" and target.exists():
             log.warning("%s is not a whole granule, and will be replaced", target)
-        if action == "download":
-            downloader.bring(day, file)
+        if action in ("download", "crop"):
+            self._downloader.bring(day, file)
             log.debug("downloaded %s", target)
         elif action == "link" and (mounted := self._mounted(file)):
             try:
@@ -211,10 +249,12 @@ class Supply:
                     return candidate
         return None
 
-    def _count(self, file: RemoteFile, size: int) -> None:
+    def _count(self, file: RemoteFile, arrived: int, expected: int) -> None:
         with self._changed:
-            self._done += size - self._received.get(file, 0)
-            self._received[file] = size
+            before = self._bytes.get(file, (0, 0))
+            self._done += arrived - before[0]
+            self._total += expected - before[1]
+            self._bytes[file] = arrived, expected
             self._show()
 
     def _show(self) -> None:
@@ -224,7 +264,19 @@ class Supply:
 
 def _is_usable(path: Path, file: RemoteFile) -> bool:
     """A whole file of another size than listed is the user's zip or excerpt, and is kept."""
-    return 0 < size_of(path) == file.size or looks_whole(path)
+    return 0 < size_of(path) == file.size or (looks_whole(path) and not _is_cropped(path))
+
+
+def _is_cropped(path: Path) -> bool:
+    """By its content, since it may have been renamed."""
+    with suppress(InputError), open_download(path) as dataset:
+        return CROPPED_SCANLINES in dataset.ncattrs()
+    return False
+
+
+def _own_name(source: Source) -> str:
+    is_cropped = source.name.suffix == SUFFIX
+    return cropped_name(source.filename) if is_cropped else f"{source.filename[:83]}.nc"
 
 
 def _sizes(files: set[RemoteFile]) -> dict[RemoteFile, int]:

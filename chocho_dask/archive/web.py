@@ -7,10 +7,11 @@ exception of requests, since a signed address is itself a secret.
 import json
 import logging
 import random
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 from urllib.parse import quote, quote_plus, urlencode, urljoin, urlsplit
@@ -20,6 +21,7 @@ import urllib3
 
 from chocho_dask import __version__, limits
 from chocho_dask.errors import ChochoError
+from chocho_dask.formats.network import local_fault
 from chocho_dask.settings.archive import ArchiveSettings, is_loopback
 
 log = logging.getLogger(__name__)
@@ -71,6 +73,11 @@ def printable(text: object, length: int = 200) -> str:
     return "".join(x for x in " ".join(str(text).split()) if x.isprintable())[:length]
 
 
+def is_header_value(text: str) -> bool:
+    """Whether a token or a key can be sent. An error about one that cannot would quote it."""
+    return re.fullmatch(r"[\x21-\x7e]+", text) is not None
+
+
 class _Session(requests.Session):
     def get_redirect_target(self, resp: requests.Response) -> None:
         """Hide redirects from requests, since `Web.open` follows them itself.
@@ -79,12 +86,22 @@ class _Session(requests.Session):
         """
 
 
+def new_session() -> requests.Session:
+    session = _Session()
+    # Without this, requests sends the netrc file's default account to any host.
+    session.auth = lambda request: request
+    session.headers["User-Agent"] = f"chocho-dask/{__version__}"
+    return session
+
+
 class Web:
     """Shared by all threads of one command."""
 
     def __init__(self, settings: ArchiveSettings) -> None:
         self.settings, self.stop = settings, threading.Event()
-        self._trusted = {origin(settings.download), origin(settings.catalogue)}
+        self._trusted = {
+            origin(x) for x in (settings.download, settings.catalogue, settings.s3_keys)
+        }
         if origin(settings.download) in _DATA_SPACE:
             self._trusted |= _DATA_SPACE
         self._secrets: set[str] = set()
@@ -103,24 +120,31 @@ class Web:
     def open(
         self,
         url: str,
-        *,
         headers: Mapping[str, str] | None = None,
+        *,
+        method: str = "GET",
         token: str | None = None,
-        form: Mapping[str, str] | None = None,
+        signer: requests.auth.AuthBase | None = None,
+        session: requests.Session | None = None,
+        **content: Any,
     ) -> Iterator[requests.Response]:
-        """A successful answer, with its body still to be read. A form is never sent on."""
-        with _Session() as session:
-            # Without this, requests sends the netrc file's default account to any host.
-            session.auth = lambda request: request
-            session.headers["User-Agent"] = f"chocho-dask/{__version__}"
+        """A successful answer, with its body still to be read. Only a GET follows redirects.
+
+        `signer` signs the requests to the first host only. A `session` keeps its connection for
+        the next request. `content` is the `data` or `json` of requests.
+        """
+        first = origin(url)
+        with nullcontext(session) if session else new_session() as session:
             for _ in range(_MAX_REDIRECTS + 1):
                 withheld = token is not None and not self.trusts(url)
                 bearer = {"Authorization": f"Bearer {token}"} if token and not withheld else {}
-                with self._send(session, url, {**(headers or {}), **bearer}, form) as response:
-                    if response.is_redirect and form is None:
+                sent = {**(headers or {}), **bearer}
+                content["auth"] = signer if origin(url) == first else None
+                with self._send(session, method, url, sent, content) as response:
+                    if response.is_redirect and method == "GET":
                         url = _redirected(url, response.headers["Location"])
                         continue
-                    if response.status_code not in (200, 206):
+                    if not 200 <= response.status_code < 300:
                         raise self._refusal(url, response, withheld)
                     try:
                         yield response
@@ -129,14 +153,22 @@ class Web:
                     return
         raise Failure("the service redirects without end")
 
-    def answer(self, url: str, form: Mapping[str, str] | None = None) -> dict[str, Any]:
-        """The JSON object that one request gives."""
-        with self.open(url, form=form) as response:
-            body = _body(response, limits.MAX_ANSWER_BYTES)
-        if len(body) > limits.MAX_ANSWER_BYTES:
+    def answer(
+        self,
+        url: str,
+        *,
+        token: str | None = None,
+        form: Mapping[str, str] | None = None,
+        body: Mapping[str, str] | None = None,
+    ) -> dict[str, Any]:
+        """The JSON object that one request gives. A `form`, or a `body` in JSON, is posted."""
+        method = "POST" if form or body else "GET"
+        with self.open(url, method=method, token=token, data=form, json=body) as response:
+            text = _body(response, limits.MAX_ANSWER_BYTES)
+        if len(text) > limits.MAX_ANSWER_BYTES:
             raise Failure(f"its answer exceeds the limit of {limits.MAX_ANSWER_BYTES >> 20} MiB")
         with suppress(ValueError, RecursionError):
-            if isinstance(found := json.loads(body), dict):
+            if isinstance(found := json.loads(text), dict):
                 return found
         raise Failure("its answer is not JSON, but perhaps a web page", 200, passing=True)
 
@@ -159,34 +191,26 @@ class Web:
     def _send(
         self,
         session: requests.Session,
+        method: str,
         url: str,
         headers: Mapping[str, str],
-        form: Mapping[str, str] | None,
+        content: Mapping[str, Any],
     ) -> requests.Response:
         host = origin(url)[1]
         direct = {"no_proxy": host.strip("[]")} if is_loopback(host.strip("[]")) else None
         try:
             response = session.request(
-                "GET" if form is None else "POST",
+                method,
                 url,
-                data=form,
                 headers=headers,
                 proxies=direct,
                 timeout=_TIMEOUT,
                 stream=True,
                 allow_redirects=False,
+                **content,
             )
-        except requests.exceptions.SSLError as error:
-            if "CERTIFICATE_VERIFY_FAILED" not in str(error):
-                raise Failure(f"the connection to {host} broke off", passing=True) from None
-            advice = "behind a proxy that inspects traffic, set REQUESTS_CA_BUNDLE"
-            raise Failure(f"the certificate of {host} cannot be verified; {advice}") from None
-        except (requests.ConnectionError, requests.Timeout) as error:
-            if error.args and isinstance(error.args[0], urllib3.exceptions.MaxRetryError):
-                raise Unreachable(f"{host} cannot be reached", host) from None
-            raise Failure(f"{host} did not answer", passing=True) from None
-        except (requests.RequestException, ValueError):
-            raise Failure(f"the exchange with {printable(host)} is not valid HTTP") from None
+        except (OSError, ValueError) as error:  # Those of requests are OSErrors too.
+            raise _without_answer(url, error) from None
         self.has_answered.add(host)
         return response
 
@@ -197,9 +221,15 @@ class Web:
             return Failure(f"{cause}. It got none, since it is not in the [archive] settings")
         said = ""
         with suppress(Exception):  # The status says enough.
-            found = json.loads(_body(response, 2**16))
-            keys = ("code", "error", "message", "error_description", "detail")
-            said = ", ".join(str(found[key]) for key in keys if key in found)
+            text = _body(response, 2**16)
+            if code := re.search(rb"<Code>(\w{1,60})</Code>", text):  # An S3 store's error
+                said = code[1].decode()
+            else:
+                found, keys = (
+                    json.loads(text),
+                    ("code", "error", "message", "error_description", "detail"),
+                )
+                said = ", ".join(str(found[key]) for key in keys if key in found)
         for secret in sorted(self._secrets, key=len, reverse=True):
             said = said.replace(secret, "***")
         cause = f"{host} answered {status}" + (f" ({printable(said)})" if said else "")
@@ -221,6 +251,8 @@ class Backoff:
         settings = self._web.settings
         # A host that has answered before is worth waiting for. Any other may be a wrong address.
         outage = isinstance(failure, Unreachable) and failure.host in self._web.has_answered
+        # A 429 may be for a broken transfer of ours, which the service still counts as open.
+        outage |= failure.status == 429
         spent = self._failures >= settings.retries
         if spent and outage and self._waited < settings.outage:
             log.warning("%s; trying for up to %g minutes", failure.cause, settings.outage / 60)
@@ -232,6 +264,21 @@ class Backoff:
         self._failures, self._waited = self._failures + 1, self._waited + wait
         if self._web.stop.wait(wait):
             raise Interrupted
+
+
+def _without_answer(url: str, error: Exception) -> Failure:
+    host = origin(url)[1]
+    if cause := local_fault(url, error):
+        if isinstance(error, requests.exceptions.ProxyError) and "407" not in cause:
+            return Unreachable(cause, host)
+        return Failure(cause)
+    if isinstance(error, requests.exceptions.SSLError):
+        return Failure(f"the connection to {host} broke off", passing=True)
+    if not isinstance(error, requests.ConnectionError | requests.Timeout):
+        return Failure(f"the exchange with {printable(host)} is not valid HTTP")
+    if error.args and isinstance(error.args[0], urllib3.exceptions.MaxRetryError):
+        return Unreachable(f"{host} cannot be reached", host)
+    return Failure(f"{host} did not answer", passing=True)
 
 
 def _redirected(url: str, location: str) -> str:

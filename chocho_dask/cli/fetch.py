@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from chocho_dask.cli.common import SettingsFile
-from chocho_dask.cli.process import Day, FirstDay, LastDay
+from chocho_dask.cli.process import Crop, Day, FirstDay, LastDay
 from chocho_dask.console import CONSOLE
 
 if TYPE_CHECKING:
@@ -35,12 +35,17 @@ def fetch(
         list[Extra] | None,
         typer.Option("--with", help="Also the formaldehyde or the official glyoxal L2 files."),
     ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="official,hcho,no2", help="Only these L2 files, and no radiances."),
+    ] = None,
+    crop: Crop = False,
     settings: SettingsFile = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="List the files and their sizes, and stop.")
     ] = False,
     check: Annotated[
-        bool, typer.Option("--check", help="Try the account and the services on a small file.")
+        bool, typer.Option("--check", help="Try the services, and describe their files.")
     ] = False,
 ) -> None:
     """Download the granules that `chocho run` needs, from the Copernicus Data Space.
@@ -49,7 +54,7 @@ def fetch(
     Give the same command again to resume.
     """
     if check:
-        if any((output, day, first, last, bbox, extras, dry_run)):
+        if any((output, day, first, last, bbox, extras, only, crop, dry_run)):
             raise typer.BadParameter("--check takes no option but --settings")
         return _check(settings)
     if day and (first or last):
@@ -70,6 +75,8 @@ def fetch(
         last_day=last.date(),
         bbox=bbox,
         extras=[extra.value for extra in extras or ()],
+        only=only or (),
+        crop=crop,
         dry_run=dry_run,
         progress=True,
     )
@@ -98,6 +105,11 @@ def _print(summary: "FetchSummary", output: Path, dry_run: bool) -> None:
     size = format_size(sum(file.size for file in summary.files if file.action == "download"))
     download, link = ("to download", "to link") if dry_run else ("downloaded", "linked")
     parts = [f"{counts['download']} {download} ({size})"]
+    if counts["crop"]:
+        size = format_size(sum(file.size for file in summary.files if file.action == "crop"))
+        parts += [
+            f"{counts['crop']} " + (f"to crop (from {size})" if dry_run else f"cropped ({size})")
+        ]
     parts += [
         f"{counts[x]} {y}" for x, y in (("link", link), ("present", "already there")) if counts[x]
     ]

@@ -20,6 +20,9 @@ _ROW = "  {:<7}{:<10}{:>9}{:>11}{:>12}  {}"
 Day = Annotated[datetime | None, typer.Option("--day", help="Only this day (UTC).", **DATE)]
 FirstDay = Annotated[datetime | None, typer.Option("--from", help="The first day.", **DATE)]
 LastDay = Annotated[datetime | None, typer.Option("--to", help="The last day.", **DATE)]
+Crop = Annotated[
+    bool, typer.Option("--crop", help="Download only the variables and scanlines that are needed.")
+]
 OutputFile = Annotated[Path, typer.Option("--output", metavar="FILE.nc", help="File to write.")]
 
 
@@ -39,6 +42,10 @@ def run(
         str | None,
         typer.Option(metavar="SIZE", help="The most that the downloads may occupy, as in 100GB."),
     ] = None,
+    crop: Crop = False,
+    catch_up: Annotated[
+        bool, typer.Option("--catch-up", help="Go on to the newest complete day; for cron.")
+    ] = False,
     spectra: SpectraFolder = None,
     settings: SettingsFile = None,
     bbox: Annotated[
@@ -69,8 +76,10 @@ def run(
         raise typer.BadParameter("--from is later than --to")
     if not (inputs or fetch):
         raise typer.BadParameter("give a folder of granules as INPUT, or --fetch to download them")
-    if fetch and not (day or (first and last)):
-        raise typer.BadParameter("--fetch needs --day, or both --from and --to")
+    if fetch and not (day or (first and last) or catch_up):
+        raise typer.BadParameter("--fetch needs --day, both --from and --to, or --catch-up")
+    if (crop or catch_up) and not fetch:
+        raise typer.BadParameter("--crop and --catch-up choose the downloads, so they need --fetch")
     if max_disk is not None and not fetch:
         raise typer.BadParameter("--max-disk limits the downloads, so it needs --fetch")
     if sum(choice is not None for choice in (workers, cluster, scheduler)) > 1:
@@ -97,9 +106,9 @@ def run(
     )
     placement = Placement(workers, cluster and cluster.expanduser(), scheduler)
     if fetch:
-        from chocho_dask.pipeline.fetched import FetchingRun
+        from chocho_dask.pipeline.fetched import FetchingRun, FetchOptions
 
-        fetching = FetchingRun(job, placement, max_disk)
+        fetching = FetchingRun(job, placement, FetchOptions(max_disk, crop, catch_up))
         if dry_run:
             return print(fetching.describe())
         summary = fetching.execute(progress=True)

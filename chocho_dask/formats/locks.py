@@ -54,6 +54,17 @@ def exclusive(path: Path, stop: threading.Event) -> Iterator[None]:
             lock.release()
 
 
+def is_held(path: Path) -> bool:
+    """Whether another run holds a lock just now. Without file locks, it cannot tell."""
+    with suppress(OSError):
+        if path.exists():
+            _try(lock := FileLock(path, fallback_to_soft=False))
+            held = not lock.is_locked
+            lock.release()
+            return held
+    return False
+
+
 def _try(lock: BaseFileLock) -> None:
     with suppress(Timeout):
         lock.acquire(blocking=False)

@@ -37,6 +37,7 @@ class Fingerprints:
             [x.path for x in job.catalogue.auxiliary if x.named and x.name.day == day],
             sorted(x for x in spectra.iterdir() if x.is_file()) if spectra else None,
             {name: value for name, value in settings if name not in _NEUTRAL | _OF_L2},
+            settings.archive.pacific_share,
         )
         rest = {name: getattr(settings, name) for name in _OF_L2}
         return cls(auxiliary, fingerprint(auxiliary, rest, job.region, settings.processing.report))
@@ -47,28 +48,41 @@ class DayRecord(BaseModel):
 
     format_version: int = FORMAT_VERSION
     fingerprints: Fingerprints = Field(alias="marks")
+    #: Whether the day was made for a box only.
+    regional: bool = False
     #: The size and stamp of each granule that the user gave, by its name in the archive.
     given: dict[str, tuple[int, int]] = {}
     #: The archive's other files, whose names include their version and time of making.
     fetched: list[str] = []
-    #: The archive's files that the day went without.
+    #: The archive's files that the day went without, or had only damaged.
     lacking: list[str]
     #: The size of each product, by its name.
     sizes: dict[str, int]
     #: None if no granule had a pixel in the region.
     summary: DaySummary | None
 
-    def is_current(self, job: Job, day: DayFiles, fingerprints: Fingerprints) -> bool:
-        products = [
-            *self._auxiliary(),
-            *(x.path for x in (self.summary.l2 if self.summary else ())),
-        ]
-        return self.fingerprints == fingerprints and self._holds(job, day, products)
+    def is_of(self, job: Job, day: np.datetime64) -> bool:
+        """Whether it has the job's release, settings and box. A whole day serves any box."""
+        made_for = job if self.regional else replace(job, region=None)
+        return self.fingerprints in (Fingerprints.of(made_for, day), Fingerprints.of(job, day))
 
-    def current_auxiliary(self, job: Job, day: DayFiles, fingerprints: Fingerprints) -> list[Path]:
+    def is_current(self, job: Job, day: DayFiles) -> bool:
+        return self.is_of(job, day.day) and self._holds(job, day, self._products())
+
+    def current_auxiliary(self, job: Job, day: DayFiles) -> list[Path]:
         """The day's auxiliary files, if the Pacific orbits would give them again."""
-        same = self.fingerprints.auxiliary == fingerprints.auxiliary
+        same = self.fingerprints.auxiliary == Fingerprints.of(job, day.day).auxiliary
         return self._auxiliary() if same and self._holds(job, day, self._auxiliary()) else []
+
+    def is_intact(self) -> bool:
+        """Whether its products are still there."""
+        return self._unchanged(self._products())
+
+    def _unchanged(self, products: Iterable[Path]) -> bool:
+        return all(0 < size_of(x) == self.sizes.get(x.name) for x in products)
+
+    def _products(self) -> list[Path]:
+        return [*self._auxiliary(), *(x.path for x in (self.summary.l2 if self.summary else ()))]
 
     def _auxiliary(self) -> list[Path]:
         summary = self.summary
@@ -81,12 +95,12 @@ class DayRecord(BaseModel):
             given.items() <= self.given.items()
             and all(self._has_had(file) for file in day.files if file.filename not in given)
             and not any(file.online and file.filename in self.lacking for file in day.files)
-            and all(0 < size_of(x) == self.sizes.get(x.name) for x in products)
+            and self._unchanged(products)
         )
 
     def _has_had(self, file: RemoteFile) -> bool:
         """Whether the day was made with this file, or with a full and undamaged copy of it."""
-        if file.filename not in self.given:
+        if file.filename in self.fetched or file.filename not in self.given:
             return file.filename in self.fetched
         left_out = self.summary is not None and self.summary.left_out
         return self.given[file.filename][0] == file.size and not left_out
@@ -101,35 +115,61 @@ def _given(job: Job, day: np.datetime64) -> dict[str, tuple[int, int]]:
 
 
 def save_record(
-    job: Job,
-    day: DayFiles,
-    fingerprints: Fingerprints,
-    summary: DaySummary | None,
-    lacking: Collection[str],
+    job: Job, day: DayFiles, summary: DaySummary | None, lacking: Collection[str] = ()
 ) -> None:
-    """The inputs of `job` are those that the user gave."""
-    sizes, given = {}, _given(job, day.day)
+    """Record a finished day. The inputs of `job` are those that the user gave.
 
-    def noted(path: Path) -> Path:
-        sizes[path.name] = size_of(path)
-        return path.relative_to(job.output) if path.is_relative_to(job.output) else path
-
-    summary = summary and _with_paths(summary, noted)
+    A run that only confirmed some of the products on record leaves the record as full as it was.
+    """
+    given = _given(job, day.day)
     record = DayRecord(
-        marks=fingerprints,
+        marks=Fingerprints.of(job, day.day),
+        regional=job.region is not None,
         given=given,
         fetched=[file.filename for file in day.files if file.filename not in given],
         lacking=sorted(lacking),
-        sizes=sizes,
+        sizes={},
         summary=summary,
     )
+    if (old := read_record(job, day.day)) and _only_confirms(record, old):
+        if old.fingerprints == record.fingerprints:
+            record = _joined(old, record)
+        elif record.regional and not old.regional:
+            return
+    _write(job, day.day, record)
+
+
+def _only_confirms(new: DayRecord, old: DayRecord) -> bool:
+    ours, theirs = (x.summary.l2 if x.summary else [] for x in (new, old))
+    kept = {x.path for x in theirs}
+    same = new.fingerprints.auxiliary == old.fingerprints.auxiliary
+    return same and old.is_intact() and all(not x.written and x.path in kept for x in ours)
+
+
+def _joined(old: DayRecord, new: DayRecord) -> DayRecord:
+    had = {*new.given, *new.fetched}
+    counts = [len(x.summary.l2) if x.summary else 0 for x in (old, new)]
+    changes = {
+        "given": old.given | new.given,
+        "fetched": sorted({*old.fetched, *new.fetched}),
+        "lacking": sorted({*old.lacking} - had | {*new.lacking}),
+        "summary": old.summary if counts[0] > counts[1] else new.summary,
+    }
+    return new.model_copy(update=changes)
+
+
+def _write(job: Job, day: np.datetime64, record: DayRecord) -> None:
+    def noted(path: Path) -> Path:
+        record.sizes[path.name] = size_of(path)
+        return path.relative_to(job.output) if path.is_relative_to(job.output) else path
+
+    record.summary = record.summary and _with_paths(record.summary, noted)
     path = _path(job, day)
     for unfinished in path.parent.glob(f".{path.name}.*.part"):
         unfinished.unlink()
     with atomic(path) as partial:
-        partial.write_text(
-            json.dumps(record.model_dump(by_alias=True), indent=1, default=str), "utf-8"
-        )
+        text = json.dumps(record.model_dump(by_alias=True), indent=1, default=str)
+        partial.write_text(text, "utf-8")
 
 
 def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) -> None:
@@ -137,16 +177,19 @@ def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) ->
     if summary is None or summary.error or summary.left_out or job.places or not job.write_l2:
         return
     with suppress(ChochoError, OSError):
-        day, fingerprints = DayFiles(date), Fingerprints.of(job, date)
-        if old := read_record(job, day):  # It may be of more granules than this run has.
-            had = set(old.fetched) - set(old.lacking)
-            old.given |= {name: x for name, x in _given(job, date).items() if name in had}
-        served_by_whole = job.region is not None and not any(x.written for x in summary.l2)
-        if old is None or not (served_by_whole or old.is_current(job, day, fingerprints)):
-            save_record(job, day, fingerprints, summary, [])
+        save_record(job, DayFiles(date), summary)
 
 
-def read_record(job: Job, day: DayFiles) -> DayRecord | None:
+def finished_days(job: Job) -> list[np.datetime64]:
+    """Those that have a record, in order."""
+    days = []
+    for path in (job.output / "done").glob("????-??-??.json"):
+        with suppress(ValueError):
+            days.append(np.datetime64(path.stem, "D"))
+    return sorted(days)
+
+
+def read_record(job: Job, day: np.datetime64) -> DayRecord | None:
     """None if there is none that can be read, which only costs doing the day again."""
     try:
         stored = json.loads((path := _path(job, day)).read_bytes())
@@ -161,8 +204,8 @@ def read_record(job: Job, day: DayFiles) -> DayRecord | None:
     return record
 
 
-def _path(job: Job, day: DayFiles) -> Path:
-    return job.output / "done" / f"{day.day}.json"
+def _path(job: Job, day: np.datetime64) -> Path:
+    return job.output / "done" / f"{day}.json"
 
 
 def _with_paths(summary: DaySummary, change: Callable[[Path], Path]) -> DaySummary:

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from chocho_dask.archive.account import Login, secrets_withheld
 from chocho_dask.archive.choice import DayFiles, choose_files, days_between
 from chocho_dask.archive.disk import LOCK_NAME, Disk, format_size, parse_size
 from chocho_dask.archive.fetching import download_bar, nothing_to_fetch
+from chocho_dask.archive.s3 import Store
 from chocho_dask.archive.supply import Supply
 from chocho_dask.archive.web import Web
 from chocho_dask.cluster.connect import Placement, connect
@@ -23,8 +24,9 @@ from chocho_dask.cluster.tasks import Tasks
 from chocho_dask.errors import ChochoError, NoCoverage
 from chocho_dask.formats.files import check_folder
 from chocho_dask.formats.granules.catalogue import catalogue_of
+from chocho_dask.formats.granules.cropped import cropped_name
 from chocho_dask.formats.granules.sources import AuxiliaryFile, Entry, Source, find_sources
-from chocho_dask.formats.locks import exclusive
+from chocho_dask.formats.locks import exclusive, is_held
 from chocho_dask.formats.names import (
     BACKGROUND,
     IRRADIANCE,
@@ -32,45 +34,63 @@ from chocho_dask.formats.names import (
     RADIANCE,
     REFERENCE,
     parse_auxiliary_name,
+    parse_name,
 )
+from chocho_dask.pipeline.catch_up import days_to_catch_up
 from chocho_dask.pipeline.day.auxiliary import Auxiliary, spare_auxiliary
-from chocho_dask.pipeline.done import Fingerprints, read_record, save_record
+from chocho_dask.pipeline.done import DayRecord, read_record, save_record
 from chocho_dask.pipeline.job import DaySummary, Job, LeftOut, RunSummary
 from chocho_dask.pipeline.output_folder import same_granule
 from chocho_dask.pipeline.preview import describe_workers
 from chocho_dask.pipeline.probe import probed
 from chocho_dask.pipeline.records import run_log, save_summary
 from chocho_dask.pipeline.run import Outcome, check_job, collect, in_parallel, run_day
+from chocho_dask.pipeline.unusable import damaged_files, usable_part
 from chocho_dask.steps.spectra import check_spectra_folder
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class FetchOptions:
+    """As the options of `chocho run` with the same names."""
+
+    max_disk: int | str | None = None
+    crop: bool = False
+    catch_up: bool = False
+
+
 class FetchingRun:
     """The constructor searches the catalogue. The job's own inputs are not downloaded again."""
 
-    def __init__(self, job: Job, placement: Placement, max_disk: int | str | None) -> None:
-        self._started, self._placement = time.monotonic(), placement
-        self._limit = None if max_disk is None else parse_size(max_disk)
-        self._job = job if max_disk is None else _without_stores(job)
-        days = days_between(job.first_day, job.last_day)
+    def __init__(self, job: Job, placement: Placement, options: FetchOptions) -> None:
+        self._started, self._placement, self._options = time.monotonic(), placement, options
+        self._limit = None if options.max_disk is None else parse_size(options.max_disk)
+        self._job = job if self._limit is None else _without_stores(job)
+        days = [] if options.catch_up else days_between(job.first_day, job.last_day)
         check_job(job)
         check_spectra_folder(job.settings)
         self._folder = check_folder(job.settings.archive.folder or job.output / "granules")
         self._web = Web(job.settings.archive)
         self._login = Login(self._web)
-        chosen = choose_files(self._web, days, job.settings, job.region)
-        if not any(day.files for day in chosen):
-            raise nothing_to_fetch(chosen, job.region)
+        self._store = Store(self._web, self._login, self._folder) if options.crop else None
+        if options.catch_up:
+            chosen = days_to_catch_up(self._web, self._job, options.crop)
+        else:
+            chosen = choose_files(self._web, days, job.settings, job.region, crop=options.crop)
+            if not any(day.files for day in chosen):
+                raise nothing_to_fetch(chosen, job.region)
         self._chosen = {day.day: day for day in chosen}
-        self._fingerprints = {day.day: Fingerprints.of(job, day.day) for day in chosen}
         given = job.catalogue
         self._given = [*given.radiances, *given.irradiances, *chain(*given.no2.values())]
         #: The auxiliary files that spare a day its Pacific orbits.
         self._at_hand: dict[np.datetime64, list[Path]] = {}
-        #: What ended the downloads, and the errors of the days processed so far.
+        #: For each day, the granules that are not downloaded because they could not be used.
+        self._unusable: dict[np.datetime64, list[LeftOut]] = {}
+        #: What ended the downloads.
         self._fatal: tuple[np.datetime64, ChochoError] | None = None
-        self._errors: list[str | None] = []
+        #: How each day so far has failed; None for one that was made, in this run or before.
+        self._failures: list[tuple[str, ...] | None] = []
         self._lock = threading.Lock()
 
     def describe(self) -> str:
@@ -81,10 +101,16 @@ class FetchingRun:
             x: y[0].error if y[0] and y[0].error else "nothing to do" for x, y in outcomes.items()
         }
         for day in days:
-            counts = Counter(supply.action(file) for file in day.files)
-            size = sum(x.size for x in day.files if supply.action(x) == "download")
-            others = "".join(f", {counts[x]} {x}" for x in counts if x != "download")
-            lines[day.day] = f"{counts['download']} files to download ({format_size(size)}){others}"
+            counts, sizes = Counter[str](), Counter[str]()
+            for file in day.files:
+                counts[action := supply.action(day, file)] += 1
+                sizes[action] += file.size
+            parts = [
+                f"{counts.pop('download', 0)} files to download ({format_size(sizes['download'])})"
+            ]
+            if cropped := counts.pop("crop", 0):
+                parts.append(f"{cropped} to crop (from {format_size(sizes['crop'])})")
+            lines[day.day] = ", ".join([*parts, *(f"{n} {action}" for action, n in counts.items())])
         supply.check_room()
         limit = "" if self._limit is None else f", at most {format_size(self._limit)} at a time"
         places = [f"Granules: {self._folder}{limit}", f"Output: {self._job.output}"]
@@ -92,13 +118,18 @@ class FetchingRun:
         return "\n".join([*(f"{day}  {lines[day]}" for day in sorted(lines)), *places, workers])
 
     def execute(self, progress: bool) -> RunSummary:
-        """As `run.execute`."""
-        job = self._job
-        with run_log(job) as log_path, exclusive(self._folder / LOCK_NAME, self._web.stop):
+        """As `run.execute`. A run that catches up may find no day to do."""
+        job, catch_up, lock = self._job, self._options.catch_up, self._folder / LOCK_NAME
+        # Under cron, runs that waited for a slow one would pile up.
+        if catch_up and is_held(lock):
+            log.warning("another run is downloading into %s, so this one ends", self._folder)
+            return RunSummary([], round(time.monotonic() - self._started, 2))
+        with run_log(job) as log_path, exclusive(lock, self._web.stop):
             outcomes = self._process(progress, log_path.parent)
             if self._fatal and all(x is None or x.error for x, _ in outcomes.values()):
                 raise self._fatal[1]
-            summaries = collect(job, dict(sorted(outcomes.items())))
+            idle = catch_up and not any(summary for summary, _ in outcomes.values())
+            summaries = [] if idle else collect(job, dict(sorted(outcomes.items())))
             summary = RunSummary(summaries, round(time.monotonic() - self._started, 2))
             save_summary(log_path, job, summary)
         return summary
@@ -106,22 +137,27 @@ class FetchingRun:
     def _look(
         self, dates: Iterable[np.datetime64]
     ) -> tuple[dict[np.datetime64, Outcome], list[DayFiles]]:
-        """The days that need no work, and what the others need."""
+        """The days that need no work or cannot be made, and what the others need."""
         self._local = find_sources([self._folder]) if self._folder.exists() else []
         outcomes: dict[np.datetime64, Outcome] = {}
         days = []
         for date in dates:
-            day = self._chosen[date]
-            record, fingerprints = read_record(self._job, day), self._fingerprints[date]
-            if record is not None and record.is_current(self._job, day, fingerprints):
-                outcomes[date] = record.summary, True
-            elif not day.files:
+            day, record = self._chosen[date], read_record(self._job, date)
+            if record is not None and record.is_current(self._job, day):
+                outcomes[date] = _of_own_orbits(record, day, self._job), True
+                self._failures.append(None)
+                continue
+            if not day.files:
                 outcomes[date] = DaySummary(str(date), day.error) if day.error else None, True
+                continue
+            own = record.current_auxiliary(self._job, day) if record else []
+            if day.takes_pacific and (files := self._usable_auxiliary(date, own)):
+                log.debug("%s: %s serve in place of the Pacific", date, list(map(str, files)))
+                self._at_hand[date], day = files, day.without_pacific()
+            day, self._unusable[date], error = usable_part(self._job, day, self._local)
+            if error:
+                outcomes[date] = DaySummary(str(date), error, left_out=self._unusable[date]), True
             else:
-                own = record.current_auxiliary(self._job, day, fingerprints) if record else []
-                if day.pacific and (files := self._usable_auxiliary(date, own)):
-                    log.debug("%s: %s serve in place of the Pacific", date, list(map(str, files)))
-                    self._at_hand[date], day = files, day.without_pacific()
                 days.append(day)
         return outcomes, days
 
@@ -157,11 +193,13 @@ class FetchingRun:
     def _supply(self, days: Sequence[DayFiles]) -> Supply:
         local = [*(x for x in self._local if isinstance(x, Source)), *self._given]
         disk = Disk(self._folder, self._limit, self._web.stop)
-        return Supply(self._web, self._login, disk, days, local)
+        return Supply(self._web, self._login, disk, days, local, self._store)
 
     def _process(self, progress: bool, logs: Path) -> dict[np.datetime64, Outcome]:
         done, days = self._look(self._chosen)
         with ExitStack() as stack:
+            if self._store is not None:
+                stack.callback(self._store.close)
             supply = self._start_supply(stack, days, progress)
             if not days:
                 return done
@@ -210,26 +248,29 @@ class FetchingRun:
         summary, covered = run_day(tasks, job, day.day, reach)
         if tasks.stop.is_set():  # The run is ending, so no granule is to blame for an error.
             return summary, covered
-        suspects = _unverified(day, summary)
+        paths = {file: supply.path(day, file) for file in day.files if file.filename not in faults}
+        damaged = damaged_files(paths, summary)
         if left_out:
             summary = summary or DaySummary(str(day.day), "every granule was left out")
             summary.left_out += left_out
         if summary is None or summary.error is None:
-            lacking = [*faults, *(name for name in suspects if supply.is_ours(name))]
-            save_record(
-                self._job, self._chosen[day.day], self._fingerprints[day.day], summary, lacking
-            )
-        for name in suspects:
-            supply.discard(name)
+            chosen = self._chosen[day.day]
+            offline = {x.filename for x in chosen.files if not x.online and x not in day.files}
+            # The record knows a granule that the user gave by its size and time.
+            fetched = (x for x in damaged if paths[x] not in {y.path for y in self._given})
+            lacking = {*faults, *(offline if self._unusable[day.day] else ())}
+            save_record(self._job, chosen, summary, lacking | {x.filename for x in fetched})
+        for file in damaged:
+            supply.discard(paths[file].name)
         if summary is not None and covered:
-            self._stop_if_futile(supply, summary.error)
+            self._stop_if_futile(supply, summary)
         return summary, covered
 
     def _job_of(
         self, supply: Supply, day: DayFiles, faults: dict[str, str]
     ) -> tuple[Job, list[LeftOut]]:
         """The job of one day, and the granules that it must go without."""
-        paths, left_out = [], []
+        paths, left_out = [], [*self._unusable[day.day]]
         for file in day.files:
             own = [file]
             if file.name.kind == RADIANCE:
@@ -237,7 +278,7 @@ class FetchingRun:
                     x for x in day.files if x.name.kind == NO2 and same_granule(x.name, file.name)
                 ]
             if (lacking := next((x for x in own if x.filename in faults), None)) is None:
-                paths.append(supply.path(file))
+                paths.append(supply.path(day, file))
             elif file.name.kind == RADIANCE:
                 cause = faults[lacking.filename]
                 whose = "" if lacking is file else f"{lacking.filename}: "
@@ -247,9 +288,10 @@ class FetchingRun:
             inputs.radiance_reference,
             inputs.background,
         }
-        entries: list[Entry] = list(
-            dict.fromkeys([*self._given, *find_sources([*paths, *at_hand])])
-        )
+        # A cropped file of the user's gives way to one that holds what the day needs.
+        supplied = {cropped_name(path.name) for path in paths}
+        given = [x for x in self._given if x.filename not in supplied]
+        entries: list[Entry] = list(dict.fromkeys([*given, *find_sources([*paths, *at_hand])]))
         entries += [x for x in self._auxiliary() if x.name.day == day.day or inputs.borrow_days]
         return replace(self._job, catalogue=catalogue_of(entries)), left_out
 
@@ -260,21 +302,27 @@ class FetchingRun:
         told = self._fatal[0]
         return DaySummary(str(date), str(error) if told == date else f"not tried; see {told}")
 
-    def _stop_if_futile(self, supply: Supply, error: str | None) -> None:
-        """A fault in the settings would fail every day, each after its download."""
+    def _stop_if_futile(self, supply: Supply, summary: DaySummary) -> None:
+        """A fault in the settings would fail every day alike, each after its download.
+
+        Once any day has been made with these settings, a failure is the fault of that day's data.
+        """
+        error, causes = summary.error, sorted({x.cause for x in summary.left_out})
         with self._lock:
-            self._errors.append(error)
-            if error and self._errors == [error] * 3:
+            self._failures.append(failure := (error, *causes) if error else None)
+            if failure and self._failures == [failure] * 3:
                 supply.abort(ChochoError(f"three days failed alike, so no more are tried: {error}"))
 
 
-def _unverified(day: DayFiles, summary: DaySummary | None) -> list[str]:
-    """The files that were found damaged, and that no checksum vouched for."""
-    faults = [] if summary is None else [summary.error or ""]
-    faults += [f"{x.granule}: {x.cause}" for x in (summary.left_out if summary else ())]
-    damaged = (fault for fault in faults if "download it again" in fault)
-    blamed = "\n".join(damaged)
-    return [file.filename for file in day.files if file.md5 is None and file.filename in blamed]
+def _of_own_orbits(record: DayRecord, day: DayFiles, job: Job) -> DaySummary | None:
+    """A run for a box reports only its orbits among those of a day that was made whole."""
+    if record.summary is None or record.regional or job.region is None:
+        return record.summary
+    orbits = {x.name.orbit for x in day.files if x.name.kind == RADIANCE and x not in day.pacific}
+    l2 = [
+        x for x in record.summary.l2 if (name := parse_name(x.path.name)) and name.orbit in orbits
+    ]
+    return replace(record.summary, l2=l2) if l2 else None
 
 
 def _without_stores(job: Job) -> Job:

@@ -108,7 +108,7 @@ class RunSummary:
     @property
     def status(self) -> int:
         """The exit status: 0 complete, 3 with granules or days left out, 1 if every day failed."""
-        if all(day.error for day in self.days):
+        if self.days and all(day.error for day in self.days):
             return 1
         return 3 if any(day.error or day.left_out for day in self.days) else 0
 

@@ -33,7 +33,7 @@ Address = Annotated[str, AfterValidator(_address)]
 
 
 class ArchiveSettings(Section):
-    """Where granules are downloaded from, and how. None of this changes a column."""
+    """Where granules are downloaded from, and how. Only `pacific_share` changes a column."""
 
     catalogue: Address = "https://catalogue.dataspace.copernicus.eu/odata/v1"
     """The OData service that lists the granules."""
@@ -45,6 +45,12 @@ class ArchiveSettings(Section):
     """The address at which the account logs in."""
     pal: Address = "https://data-portal.s5p-pal.com/api/s5p-l2"
     """The STAC service of S5P-PAL, which has the official glyoxal product."""
+    s3: Address = "https://eodata.dataspace.copernicus.eu"
+    """The S3 store, from which `--crop` takes parts of granules."""
+    s3_keys: Address = "https://s3-keys-manager.cloudferro.com/api/user/credentials"
+    """The service that makes a key for that store from the login. It is sent the login's token."""
+    pacific_share: float = Field(1.0, gt=0, le=1)
+    """The share of the Pacific's scanlines that `--crop` takes. Less makes columns noisier."""
     folder: UserPath | None = None
     """Folder into which `run --fetch` downloads; by default `granules` in the output folder."""
     link: bool = True
@@ -58,4 +64,4 @@ class ArchiveSettings(Section):
     retry_wait: float = Field(0.5, ge=0, le=600)
     """Seconds before the first repetition. The wait doubles each time, up to a minute."""
     outage: float = Field(900.0, ge=0, le=86400)
-    """Seconds to wait for the network to return, once a service has answered in this run."""
+    """Seconds to wait for the network to return, or for a service to stop answering 429."""

@@ -11,7 +11,7 @@ def account(monkeypatch, tmp_path):
     monkeypatch.setenv("CDSE_USERNAME", USER)
     monkeypatch.setenv("CDSE_PASSWORD", PASSWORD)
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    for name in ("CDSE_TOTP", "CDSE_TOTP_SECRET"):
+    for name in ("CDSE_TOTP", "CDSE_TOTP_SECRET", "CDSE_S3_ACCESS_KEY", "CDSE_S3_SECRET_KEY"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr("chocho_dask.archive.account._can_prompt", lambda: False)
     look_up = socket.getaddrinfo

@@ -12,6 +12,7 @@ import threading
 import time
 import uuid
 import zipfile
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -40,8 +41,11 @@ class Item:
     says: dict = field(default_factory=dict)
     id: str = field(default_factory=lambda: str(uuid.uuid4()))
 
+    @property
+    def s3_path(self):
+        return f"/eodata/Sentinel-5P/TROPOMI/{self.name[9:19]}/{self.start:%Y/%m/%d}/{self.name}"
+
     def entry(self):
-        shape, folder = self.footprint, f"{self.name[9:19]}/{self.start:%Y/%m/%d}"
         return {
             "Id": self.id,
             "Name": self.name,
@@ -49,8 +53,8 @@ class Item:
             "Checksum": [{"Algorithm": "BLAKE3", "Value": "ab" * 32}, md5(self.body)],
             "ContentDate": {"Start": f"{self.start:%Y-%m-%dT%H:%M:%S.%f}Z"},
             "Online": True,
-            "S3Path": f"/eodata/Sentinel-5P/TROPOMI/{folder}/{self.name}",
-            "Footprint": None if shape is None else "geography'SRID=4326;...'",
+            "S3Path": self.s3_path,
+            "Footprint": None if self.footprint is None else "geography'SRID=4326;...'",
         } | self.says
 
     def pack(self, described):
@@ -72,7 +76,9 @@ class Service:
 
     def __init__(self, items):
         self.items = list(items)
-        self.page, self.ranges, self.lengths, self.pal_style = 1000, True, True, "links"
+        self.page, self.lengths, self.if_match, self.pal_style = 1000, True, True, "links"
+        #: Whether a Range is obeyed, or the status with which it is refused.
+        self.ranges = True
         #: The host to which `download` hands its requests on.
         self.redirect = None
         #: Seconds, and downloads, for which a token serves; and renewals for which a login does.
@@ -84,9 +90,13 @@ class Service:
         self.watch = lambda item, start: None
         self.requests, self.grants, self.sent = [], [], []
         self.open = self.most_open = 0
+        #: The S3 keys by name: for how many requests each is still too new, and then serves.
+        self.keys, self.key_delay, self.key_uses, self.max_keys = {}, 0, 10**9, 2
+        #: The name and secret of each key that is made; by default random ones.
+        self.new_key = lambda: (f"id-{uuid.uuid4().hex}", f"secret-{uuid.uuid4().hex}")
         self._tokens, self._refresh, self._lock = {}, {}, threading.Lock()
         self._servers = {}
-        for host in ("catalogue", "download", "token", "pal", "elsewhere"):
+        for host in ("catalogue", "download", "token", "pal", "elsewhere", "s3", "s3_keys"):
             server = self._servers[host] = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
             server.service, server.host = self, host
             threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -97,6 +107,7 @@ class Service:
     def archive(self, **changes):
         """The [archive] table of the settings."""
         paths = {"catalogue": "/odata/v1", "download": "/odata/v1", "token": "/token", "pal": "/l2"}
+        paths |= {"s3": "", "s3_keys": "/credentials"}
         addresses = {host: self.url(host) + path for host, path in paths.items()}
         return addresses | {"retry_wait": 0.002, "outage": 0} | changes
 
@@ -118,7 +129,7 @@ class Service:
         assert query["$orderby"] in ("ContentDate/Start asc", "ContentDate/Start desc")
         assert int(query["$top"]) <= 1000 and int(query.get("$skip", 0)) <= 10000
         kind = re.match(rf"Collection/Name eq 'SENTINEL-5P' and {OF_TYPE}", text)
-        items = [x for x in items if x.name[9:19] == kind[1]]
+        items = [x for x in items if x.name[9:19] == kind[1] and not x.name.startswith("S5P_PAL")]
         for term in text[kind.end() :].split(" and ")[1:]:
             if match := re.fullmatch(rf"ContentDate/Start (ge|lt) {STAMP}", term):
                 edge = datetime.fromisoformat(match[2])
@@ -137,7 +148,10 @@ class Service:
 
     def search_pal(self, query):
         first, last = (datetime.fromisoformat(x[:-1]) for x in query["datetime"].split("/"))
-        items = [x for x in self.named("L2__CHOCHO") if first <= x.start <= last]
+        items = [x for x in self.named("PAL__L2__CHOCHO") if first <= x.start <= last]
+        if "bbox" in query:
+            area = shapely.box(*map(float, query["bbox"].split(",")))
+            items = [x for x in items if x.footprint and area.intersects(x.footprint)]
         skip = int(query.get("offset", 0))
         end = skip + min(int(query["limit"]), self.page)
         features = []
@@ -191,6 +205,28 @@ class Service:
             self.open += 1
             self.most_open = max(self.most_open, self.open)
 
+    def manage_keys(self, authorization, removed=None):
+        """The status and body of the answer to making a key, or to removing one."""
+        with self._lock:
+            if (authorization or "").removeprefix("Bearer ") not in self._tokens:
+                return 401, {}
+            if removed:
+                return 200 if self.keys.pop(removed, None) else 404, {}
+            if len(self.keys) >= self.max_keys:
+                return 403, {"detail": "Max number of credentials reached."}
+            name, secret = self.new_key()
+            self.keys[name] = [self.key_delay, self.key_uses]
+        return 200, {"access_id": name, "secret": secret}
+
+    def admit_key(self, authorization):
+        """Signatures are for the real server to check."""
+        name = re.match(r"AWS4-HMAC-SHA256 Credential=([\w-]+)/\d{8}/default/s3/", authorization)[1]
+        with self._lock:
+            key = self.keys.get(name, [0, 0])
+            stage = 0 if key[0] > 0 else 1
+            key[stage] -= 1
+            return stage == 1 and key[1] >= 0
+
     def leave(self):
         with self._lock:
             self.open -= 1
@@ -202,8 +238,20 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         form = self.rfile.read(int(self.headers["Content-Length"])).decode()
-        if self.begin(form):
-            self.answer(*self.server.service.grant(dict(parse_qsl(form))))
+        if not self.begin(form):
+            return
+        if self.server.host == "token":
+            return self.answer(*self.server.service.grant(dict(parse_qsl(form))))
+        assert datetime.fromisoformat(json.loads(form)["expiration_date"])
+        self.answer(*self.server.service.manage_keys(self.headers["Authorization"]))
+
+    def do_CONNECT(self):
+        self.answer(407, {})
+
+    def do_DELETE(self):
+        name = self.path.removeprefix("/credentials/access_id/")
+        if self.begin(""):
+            self.answer(*self.server.service.manage_keys(self.headers["Authorization"], name))
 
     def do_GET(self):
         if not self.begin(""):
@@ -214,6 +262,11 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer(200, service.search(query))
         if (host, url.path) == ("pal", PAL_ITEMS):
             return self.answer(200, service.search_pal(query))
+        if host == "s3":
+            if not service.admit_key(self.headers["Authorization"]):
+                return self.answer(403, "<Error><Code>InvalidAccessKeyId</Code></Error>")
+            item = next((x for x in service.items if x.s3_path == url.path), None)
+            return self.deliver(item, lambda: None) if item else self.answer(404, "")
         match = re.search(r"/Products\(([\w-]+)\)/\$value$", unquote(url.path))
         item = next((x for x in service.items if match and x.id == match[1]), None)
         if item is None:
@@ -261,21 +314,27 @@ class Handler(BaseHTTPRequestHandler):
             self.end_headers()
 
     def deliver(self, item, leave):
-        service, body = self.server.service, item.body
+        service = self.server.service
         if self.refuse(fault := service.fault(item.name)):
             return
-        asked = (
-            re.fullmatch(r"bytes=(\d+)-", self.headers["Range"] or "") if service.ranges else None
-        )
+        asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
+        if asked and service.ranges not in (True, False):
+            return self.answer(service.ranges, {})
+        asked = asked if service.ranges else None
         start = int(asked[1]) if asked else 0
         service.watch(item, start)
+        body = item.body
+        stop = min(int(asked[2]) + 1, len(body)) if asked and asked[2] else len(body)
+        etag = f'"{zlib.crc32(body)}"'
+        if service.if_match and self.headers.get("If-Match", etag) != etag:
+            return self.answer(412, {})
         if start >= len(body):
             return self.answer(416, {})
-        headers = {"Content-Length": len(body) - start} if service.lengths else {}
+        headers = {"ETag": etag} | ({"Content-Length": stop - start} if service.lengths else {})
         if asked:
-            headers["Content-Range"] = f"bytes {start}-{len(body) - 1}/{len(body)}"
+            headers["Content-Range"] = f"bytes {start}-{stop - 1}/{len(body)}"
         self.head(206 if asked else 200, headers)
-        body, middle = body[start:], (len(body) - start) // 2
+        body, middle = body[start:stop], (stop - start) // 2
         if fault == "corrupt":
             body = body[:middle] + bytes([body[middle] ^ 1]) + body[middle + 1 :]
         pieces = [body[:middle]] if fault == "cut" else [body[:middle], body[middle:]]

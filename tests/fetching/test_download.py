@@ -4,7 +4,6 @@ import errno
 import logging
 import os
 import shutil
-import tempfile
 import time
 from collections import Counter
 from pathlib import Path
@@ -161,6 +160,45 @@ def test_a_wrong_password_is_tried_once_and_not_shown(service, fetch, monkeypatc
     assert "not the one" not in str(caught.value) and service.grants == ["password"]
 
 
+def test_429_is_waited_out_as_long_as_an_outage(service, fetch):
+    service.faults["download"] = [429, 429]
+    assert fetch(retries=1, connections=1, outage=60).status == 0
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "message"),
+    [
+        (
+            "HTTPS_PROXY",
+            "http://me:hidden@{}",
+            "the proxy http://{} answered 407 for 127.0.0.1; give",
+        ),
+        (
+            "ALL_PROXY",
+            "socks5h://me:hidden@{}",
+            "the proxy socks5h://{} .*(PySocks|cannot be reached)",
+        ),
+        (
+            "REQUESTS_CA_BUNDLE",
+            "gone.pem",
+            "REQUESTS_CA_BUNDLE names gone.pem, which does not exist",
+        ),
+        ("CURL_CA_BUNDLE", __file__, "CURL_CA_BUNDLE names .*, which holds no certificates"),
+    ],
+)
+def test_a_proxy_or_a_bundle_that_fails_is_named(
+    service, fetch, monkeypatch, variable, value, message
+):
+    for name in [x for x in os.environ if x.upper().endswith(("_PROXY", "_CA_BUNDLE"))]:
+        monkeypatch.delenv(name)
+    proxy = service.url("elsewhere").removeprefix("http://")
+    monkeypatch.setenv(variable, value.format(proxy))
+    monkeypatch.setattr("chocho_dask.archive.web.is_loopback", lambda host: False)
+    with pytest.raises(ChochoError, match=message.format(proxy)) as caught:
+        fetch(catalogue=service.url("catalogue").replace("http", "https"), retries=0)
+    assert "hidden" not in str(caught.value)
+
+
 def test_a_used_up_quota_stops_the_downloads(service, fetch):
     service.connections = 0
     with pytest.raises(ChochoError, match="the account's quota is used up"):
@@ -245,15 +283,20 @@ def test_netrc_serves_the_login_and_nothing_else(service, fetch, tmp_path, monke
     assert not any("Basic" in text for _, text in service.requests)
 
 
-@pytest.mark.parametrize(("encoding", "copies"), [("utf-8", 0), ("utf-16", 1)])
-def test_netrc_is_copied_only_if_it_must_be_and_not_for_long(
-    tmp_path, monkeypatch, encoding, copies
-):
-    made, make = [], tempfile.mkdtemp
-    monkeypatch.setattr(tempfile, "mkdtemp", lambda *x: made.append(make(*x)) or made[-1])
-    (tmp_path / "netrc").write_text("machine host\r\n login me password ü\r\n", encoding)
-    assert account.find_account({}, ["host"]).password == "ü"
-    assert [Path(x).exists() for x in made] == [False] * copies
+@pytest.mark.parametrize(
+    ("text", "password"),
+    [
+        ("machine a login b password c\n\n# Ours\nmachine host login me password Heron", "Heron"),
+        ("machine host # here\n login me\n #password old\n password #1 # note", "#1"),
+        (r"machine host login me password Xy\7q!Lm", r"Xy\7q!Lm"),
+        (r'machine HOST password "Xy\7 \"q\\" login me', r'Xy\7 "q' + "\\"),
+        ('macdef x\nmachine y z\n\nmachine host login me password a"b\ndefault password c', 'a"b'),
+    ],
+)
+def test_netrc_as_people_write_it(tmp_path, text, password):
+    (tmp_path / "netrc").write_text(text)
+    found = account.find_account({}, ["host"])
+    assert (found.username, found.password) == ("me", password)
 
 
 def test_a_faulty_netrc_is_not_quoted(fetch, tmp_path, monkeypatch):
@@ -350,7 +393,18 @@ def test_the_check_tries_every_service_on_one_file(serve, small_day, tmp_path, m
     for finding in ("3 radiance files, 2 of them", "can be renewed", "checksum is right", "6 rows"):
         assert finding in result.stdout
     assert "goes on where it stopped" in result.stdout and result.exit_code == 0
-    assert {name[9:19] for name, *_ in service.sent} == {"L1B_IR_UVN"}
+    for finding in (
+        "L1B_RA_BD4: 3 TEST of collection 03, processor 020100",
+        "processor  2.1.0.25042",
+        "ranges     work, with an ETag",
+        "radiance: 1 x 160 x 6 x 497 in chunks of 1 x 1 x 6 x 497, with shuffle, deflate 3",
+        "small_pixel_radiance: 1 x 160 x 6 without chunks, with no filter",
+    ):
+        assert finding in result.stdout
+    assert sum(size for name, _, size in service.sent if "RA_BD4" in name) < 200_000
+    assert service.keys == {}
+    service.ranges = False
+    assert "the server ignores byte ranges" in command(service, tmp_path, "--check").stdout
     monkeypatch.setenv("CDSE_PASSWORD", "wrong")
     with pytest.raises(ChochoError, match="was refused"):
         command(service, tmp_path, "--check")

@@ -131,7 +131,9 @@ def test_a_day_done_from_the_user_s_files_needs_no_download_once_they_are_gone(
     def plan(*inputs):
         settings, day = folders.settings(archive=service.archive()), date.fromisoformat(DAY)
         job = Job(read_catalogue(inputs), output, settings, None, day, day)
-        return fetched.FetchingRun(job, Placement(), None).describe().splitlines()[0]
+        return (
+            fetched.FetchingRun(job, Placement(), fetched.FetchOptions()).describe().splitlines()[0]
+        )
 
     shutil.rmtree(folders.copy(tiny.output, output) / "done")
     own = folders.copy(tiny.granules, tmp_path / "own")

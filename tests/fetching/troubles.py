@@ -38,6 +38,8 @@ TROUBLES = {
     "5xx": failing(catalogue=[500, "page", "drop"], token=[502], download=[500, 502, 503, 504]),
     "cut": CUT,
     "cut without Range": together(CUT, having(ranges=False)),
+    "cut, and Range is refused": together(CUT, having(ranges=400)),
+    "cut, and Range is not implemented": together(CUT, having(ranges=501)),
     "corrupt": failing(RA_BD4=["corrupt", "page"], IR_UVN=["cut", "corrupt"]),
     "empty checksums": together(saying(Checksum=[]), CUT),
     "checksums N/A": checksum("N/A"),

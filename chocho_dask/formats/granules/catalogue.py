@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from chocho_dask.formats.granules.cropped import SUFFIX
 from chocho_dask.formats.granules.sources import (
     AuxiliaryFile,
     Entry,
@@ -104,6 +105,7 @@ def _preference(source: Source) -> tuple[object, ...]:
         name.version,
         _CLASS_RANK.get(name.file_class, 1),
         name.created,
+        name.suffix != SUFFIX,
         source.size,
         source.member is None,
         -len(name.suffix),

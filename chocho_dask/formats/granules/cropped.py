@@ -20,6 +20,8 @@ from chocho_dask.geography import Box
 
 FORMAT_VERSION = 1
 SUFFIX = ".cropped.nc"
+#: The global attribute that makes a file a cropped one.
+CROPPED_SCANLINES = "cropped_scanlines"
 #: The Pacific is thinned in groups of this many scanlines, about 90 km. The refined column takes
 #: its covariances within such groups.
 _GROUP = 16
@@ -46,7 +48,7 @@ class Crop:
         edges = np.flatnonzero(np.diff(self.held, prepend=False, append=False)).reshape(-1, 2)
         return {
             "cropped_format_version": np.int32(FORMAT_VERSION),
-            "cropped_scanlines": " ".join(f"{start}:{stop}" for start, stop in edges) or "none",
+            CROPPED_SCANLINES: " ".join(f"{start}:{stop}" for start, stop in edges) or "none",
             "cropped_from_scanlines": np.int32(len(self.held)),
             "cropped_to": "; ".join(self.places),
             "cropped_etag": self.etag or "none",
@@ -66,12 +68,12 @@ def read_crop(path: Path) -> Crop | None:
 def crop_of(path: Path, dataset: Any) -> Crop | None:
     """As `read_crop`, of an open netCDF file."""
     stated = {x: dataset.getncattr(x) for x in dataset.ncattrs() if x.startswith("cropped_")}
-    return _parse(path, stated) if "cropped_scanlines" in stated else None
+    return _parse(path, stated) if CROPPED_SCANLINES in stated else None
 
 
 def _parse(path: Path, stated: Mapping[str, Any]) -> Crop:
     check_format_version(path, stated.get("cropped_format_version"), FORMAT_VERSION)
-    text, count = str(stated["cropped_scanlines"]), stated.get("cropped_from_scanlines")
+    text, count = str(stated[CROPPED_SCANLINES]), stated.get("cropped_from_scanlines")
     counted = isinstance(count, np.integer) and 0 < count <= limits.MAX_DIMENSIONS["scanline"]
     if not (counted and re.fullmatch(r"none|\d{1,9}:\d{1,9}( \d{1,9}:\d{1,9})*", text)):
         raise InputError(path, "it is cropped, but does not say which scanlines it holds")

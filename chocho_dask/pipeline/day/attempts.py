@@ -11,6 +11,7 @@ from chocho_dask.cluster.tasks import Tasks, attempt
 from chocho_dask.errors import ChochoError, InputError, NoCoverage
 from chocho_dask.pipeline.day.auxiliary import Auxiliary, given_auxiliary, spare_auxiliary
 from chocho_dask.pipeline.day.checkpoints import ReferenceCheckpoint
+from chocho_dask.pipeline.day.holes import refuse_holes
 from chocho_dask.pipeline.day.inputs import Day, choose_irradiance, leave_out, survey_day
 from chocho_dask.pipeline.day.report import report_day
 from chocho_dask.pipeline.day.retrieval import retrieve
@@ -110,6 +111,7 @@ def _try_day(
     summary: DaySummary,
 ) -> None:
     sectors = Sectors.of(job.settings)
+    refuse_holes(job, surveys, auxiliary)
     _require_coverage(job, surveys, auxiliary, sectors)
     if irradiance is not None:
         require_rows(irradiance, surveys[0].radiance.rows, "the radiances")

@@ -10,14 +10,14 @@ from chocho_dask import Settings
 from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.disk import LIST_NAME, Disk
 from chocho_dask.formats.granules.catalogue import catalogue_of
-from chocho_dask.pipeline.done import Fingerprints, save_record
+from chocho_dask.pipeline.done import save_record
 from chocho_dask.pipeline.job import Job
 
 
 def record_downloads(summary, target):
     job = Job(catalogue_of([]), summary.background.parent, Settings())
     day = DayFiles(np.datetime64(summary.day))
-    save_record(job, day, Fingerprints.of(job, day.day), summary, [])
+    save_record(job, day, summary)
     shutil.move(job.output / "done" / f"{summary.day}.json", target / "done.json")
     (folder := Path("downloads")).mkdir()
     sun = next(Path("granules").glob("*_IR_*"))
