@@ -59,7 +59,7 @@ def variable_names(file: RemoteFile, netcdf: RemoteNetcdf, noise: bool) -> list[
     """What a run reads of a file, and what maps and series read. Glyoxal files are kept entire."""
     if file.name.kind == RADIANCE:
         indices = (f"OBSERVATIONS/{x}" for x in ("scanline", "ground_pixel", "spectral_channel"))
-        names = (f"{MODE}/{name}" for name in (*l1b._REQUIRED, *l1b._OPTIONAL, *indices))
+        names = (f"{MODE}/{name}" for name in (*l1b.VARIABLES, *indices))
         return [name for name in names if noise or name != _NOISE]
     if file.name.kind == L2:
         return netcdf.names_below("/PRODUCT")
@@ -179,14 +179,14 @@ class Cropper:
         self._transfers, self._disk, self._count = transfers, disk, count
         self._told: set[tuple[str, str]] = set()
 
-    def bring(self, day: DayFiles, file: RemoteFile) -> bool:
+    def bring(self, day: DayFiles, file: RemoteFile, needs: Needs) -> bool:
         """Make or enlarge a cropped file. False if the whole file is to be taken instead."""
         journal = partial_path(self._disk.folder, file.filename)
         if size_of(journal) > 64 and not is_journal(journal):
             return False  # A download of the whole file has begun, and is finished.
         with fetching(self._disk, file):
             try:
-                self._until_verified(day, file, journal)
+                self._until_verified(day, file, needs, journal)
             except CannotCrop as reason:
                 if (file.name.kind, str(reason)) not in self._told:
                     self._told.add((file.name.kind, str(reason)))
@@ -195,12 +195,12 @@ class Cropper:
                 return False
         return True
 
-    def _until_verified(self, day: DayFiles, file: RemoteFile, journal: Path) -> None:
+    def _until_verified(self, day: DayFiles, file: RemoteFile, needs: Needs, journal: Path) -> None:
         fault, budget = "", _REQUESTS.get(file.name.kind, _OTHER_REQUESTS)
         for _ in range(MAX_TRIES):
             try:
                 with remote_bytes(self._transfers, file, journal, budget) as remote:
-                    return self._crop(day, file, RemoteNetcdf(remote), budget)
+                    return self._crop(day, file, needs, RemoteNetcdf(remote))
             except (Corrupt, Replaced) as error:
                 fault = str(error) or "the archive keeps replacing it"
                 log.debug("starting %s again: %s", file.filename, fault)
@@ -208,8 +208,7 @@ class Cropper:
                 unpacked_path(self._disk.folder, file.filename).unlink(missing_ok=True)
         raise CannotCrop(fault)
 
-    def _crop(self, day: DayFiles, file: RemoteFile, netcdf: RemoteNetcdf, budget: int) -> None:
-        assert day.needs is not None
+    def _crop(self, day: DayFiles, file: RemoteFile, needs: Needs, netcdf: RemoteNetcdf) -> None:
         disk, remote, expected = self._disk, netcdf.bytes, 0
         name, journal = cropped_name(file.filename), partial_path(disk.folder, file.filename)
 
@@ -223,7 +222,7 @@ class Cropper:
         old = _Existing.read(disk.folder / name, file)
         if old is not None and old.crop.etag != (remote.version or "none"):
             old = None  # Its chunks are of a file that the archive has replaced.
-        plan = _plan(file, day.needs, netcdf, old, budget)
+        plan = _plan(file, needs, netcdf, old)
         requests = remote.plan(plan.extents(), share=0.97)
         expected = remote.received + sum(stop - start for start, stop in requests)
         if expected > _WORTHWHILE * remote.size:
@@ -242,12 +241,10 @@ class Cropper:
         log.debug(message, file.filename, remote.received, remote.size, remote.requests)
 
 
-def _plan(
-    file: RemoteFile, needs: Needs, netcdf: RemoteNetcdf, old: _Existing | None, budget: int
-) -> _Plan:
+def _plan(file: RemoteFile, needs: Needs, netcdf: RemoteNetcdf, old: _Existing | None) -> _Plan:
     present = old.names if old else set()
     variables = netcdf.variables(variable_names(file, netcdf, needs.noise or _NOISE in present))
-    _check(file, variables, budget)
+    _check(file, variables, netcdf.bytes.budget)
     places = old.places if old else _fetch_places(netcdf, [variables[x] for x in _places(file)])
     wanted = _wanted(needs, places)
     had = old.crop.held if old else np.zeros_like(wanted)

@@ -135,7 +135,7 @@ def fetch(
         login, sources = Login(web), (x for x in local if isinstance(x, Source))
         store = stack.enter_context(closing(Store(web, login, folder))) if crop else None
         supply = Supply(web, login, disk, chosen, sources, store)
-        actions = {file: supply.action(day, file) for day in chosen for file in day.files}
+        actions = {file: supply.action(file) for day in chosen for file in day.files}
         missing |= {file.filename: OFFLINE for file, x in actions.items() if x == "offline"}
         if not dry_run:
             busy = supply.prepare()
@@ -146,7 +146,7 @@ def fetch(
     files: dict[Path, FetchedFile] = {}
     for day in chosen:
         for file in (x for x in day.files if x.filename not in missing):
-            path, action = supply.path(day, file), actions[file]
+            path, action = supply.path(file), actions[file]
             if action == "crop" and path.name == file.filename:
                 action = "download"  # Cropping would have saved too little.
             size = size_of(path) if action == "present" or not dry_run else file.size

@@ -70,7 +70,7 @@ class RemoteBytes(io.RawIOBase):
         budget: int,
     ) -> None:
         self._transfers, self._file, self._journal = transfers, file, journal
-        self._session, self._budget = session, budget
+        self._session, self.budget = session, budget
         self.size, self.version = 0, ""
         #: Requests so far, without repetitions after failures; and the bytes in the journal.
         self.requests = self.received = 0
@@ -115,7 +115,7 @@ class RemoteBytes(io.RawIOBase):
     def plan(self, extents: Iterable[Extent], share: float = 1.0) -> list[Extent]:
         """The requests that bring these bytes, within a `share` of those that remain."""
         lacking = [gap for extent in extents for gap in self._gaps(*extent)]
-        return merged(lacking, self.block, max(int(share * (self._budget - self.requests)), 1))
+        return merged(lacking, self.block, max(int(share * (self.budget - self.requests)), 1))
 
     def fetch(self, plan: Iterable[Extent]) -> None:
         for extent in plan:
@@ -134,8 +134,8 @@ class RemoteBytes(io.RawIOBase):
                 if self._lacked is None:
                     raise
             start, stop = self._lacked
-            if self.requests >= self._budget:
-                raise CannotCrop(f"its layout would take more than {self._budget} requests")
+            if self.requests >= self.budget:
+                raise CannotCrop(f"its layout would take more than {self.budget} requests")
             self.fetch(self.plan([(start, max(stop, start + self.block))], share=0))
 
     def at(self, start: int, count: int) -> bytes:

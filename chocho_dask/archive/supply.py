@@ -23,7 +23,7 @@ from chocho_dask.archive.transfer import Transfers
 from chocho_dask.archive.web import Interrupted, Web
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import open_download, write_error
-from chocho_dask.formats.granules.cropped import CROPPED_SCANLINES, SUFFIX, cropped_name
+from chocho_dask.formats.granules.cropped import CROPPED_SCANLINES, SUFFIX, Needs, cropped_name
 from chocho_dask.formats.granules.sources import Source
 from chocho_dask.formats.names import IRRADIANCE
 
@@ -51,7 +51,18 @@ class Supply:
         self._cropper = Cropper(self._transfers, disk, self._count)
         #: The user's copies by the name that they would have in the folder.
         self._local = {_own_name(source): source.path for source in local}
-        self._serves = functools.cache(lambda path, _version, *rest: serves(path, *rest))
+        #: What each file is cropped to. One that two days share is cropped once for both, since
+        #: it must not change while the first day reads it.
+        self._needs: dict[RemoteFile, Needs] = {}
+        for needs, file in ((day.needs, file) for day in days for file in day.files):
+            if (
+                needs
+                and file.name.kind != IRRADIANCE
+                and (needs.sectors or file not in self._needs)
+            ):
+                self._needs[file] = needs
+        # The answer holds until the file changes, and takes reading its geolocation.
+        self._serves = functools.cache(lambda path, _changed, *rest: serves(path, *rest))
         self._changed = threading.Condition()
         self._asked = self._ready = 0
         self._fatal: BaseException | None = None
@@ -62,24 +73,24 @@ class Supply:
         self._done = self._total = 0
         self._meter: Meter | None = None
 
-    def path(self, day: DayFiles, file: RemoteFile) -> Path:
+    def path(self, file: RemoteFile) -> Path:
         """Where a file is, or will be."""
-        cropping = self.action(day, file) == "crop"
+        cropping = self.action(file) == "crop"
         planned = cropped_name(file.filename) if cropping else file.filename
-        return self._at_hand(day, file) or self._disk.folder / planned
+        return self._at_hand(file) or self._disk.folder / planned
 
-    def action(self, day: DayFiles, file: RemoteFile) -> str:
+    def action(self, file: RemoteFile) -> str:
         """What it takes to have a file: "present", "link", "download", "crop" or "offline"."""
-        if self._at_hand(day, file) is not None:
+        if self._at_hand(file) is not None:
             return "present"
         if self._mounted(file) is not None:
             return "link"
         if not file.online:
             return "offline"
-        return "download" if day.needs is None or file.name.kind == IRRADIANCE else "crop"
+        return "crop" if file in self._needs else "download"
 
-    def _at_hand(self, day: DayFiles, file: RemoteFile) -> Path | None:
-        """A whole copy, or else a cropped one that serves the day. The user's own comes first."""
+    def _at_hand(self, file: RemoteFile) -> Path | None:
+        """A whole copy, or else a cropped one that holds enough. The user's own comes first."""
 
         def copies(name: str) -> list[Path]:
             return [x for x in (self._local.get(name), self._disk.folder / name) if x]
@@ -87,8 +98,9 @@ class Supply:
         for path in copies(file.filename):
             if _is_usable(path, file):
                 return path
-        for path in copies(cropped_name(file.filename)) if day.needs else ():
-            if size_of(path) and self._serves(path, path.stat().st_ctime_ns, file, day.needs):
+        for path in copies(cropped_name(file.filename)) if file in self._needs else ():
+            needs = self._needs[file]
+            if size_of(path) and self._serves(path, path.stat().st_ctime_ns, file, needs):
                 return path
         return None
 
@@ -107,7 +119,7 @@ class Supply:
 
         The size of a cropped file is known only once its geolocation is, so it counts as 0 here.
         """
-        actions = {file: self.action(day, file) for day in self._days for file in day.files}
+        actions = {file: self.action(file) for day in self._days for file in day.files}
         lacking = {file for file, action in actions.items() if action in ("download", "crop")}
         sizes = _sizes(set(actions)) | {x: 0 for x, action in actions.items() if action == "crop"}
         limit, folder = self._disk.limit, self._disk.folder
@@ -216,10 +228,10 @@ class Supply:
                 self.abort(error)
 
     def _obtain(self, day: DayFiles, file: RemoteFile) -> None:
-        action, target = self.action(day, file), self._disk.folder / file.filename
+        action, target = self.action(file), self._disk.folder / file.filename
         if action == "offline":
             raise NotDelivered(OFFLINE)
-        if action == "crop" and self._cropper.bring(day, file):
+        if action == "crop" and self._cropper.bring(day, file, self._needs[file]):
             return
         if action != "present" and target.exists():
             log.warning("%s is not a whole granule, and will be replaced", target)

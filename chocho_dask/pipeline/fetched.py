@@ -103,7 +103,7 @@ class FetchingRun:
         for day in days:
             counts, sizes = Counter[str](), Counter[str]()
             for file in day.files:
-                counts[action := supply.action(day, file)] += 1
+                counts[action := supply.action(file)] += 1
                 sizes[action] += file.size
             parts = [
                 f"{counts.pop('download', 0)} files to download ({format_size(sizes['download'])})"
@@ -248,7 +248,7 @@ class FetchingRun:
         summary, covered = run_day(tasks, job, day.day, reach)
         if tasks.stop.is_set():  # The run is ending, so no granule is to blame for an error.
             return summary, covered
-        paths = {file: supply.path(day, file) for file in day.files if file.filename not in faults}
+        paths = {file: supply.path(file) for file in day.files if file.filename not in faults}
         damaged = damaged_files(paths, summary)
         if left_out:
             summary = summary or DaySummary(str(day.day), "every granule was left out")
@@ -278,7 +278,7 @@ class FetchingRun:
                     x for x in day.files if x.name.kind == NO2 and same_granule(x.name, file.name)
                 ]
             if (lacking := next((x for x in own if x.filename in faults), None)) is None:
-                paths.append(supply.path(day, file))
+                paths.append(supply.path(file))
             elif file.name.kind == RADIANCE:
                 cause = faults[lacking.filename]
                 whose = "" if lacking is file else f"{lacking.filename}: "

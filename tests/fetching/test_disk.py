@@ -50,7 +50,7 @@ def use(service, folder, limit, days=DAYS):
     with supplying(service, folder, limit, days) as (supply, chosen):
         for day in chosen:
             assert supply.wait_for(day) == {}
-            assert all(supply.path(day, file).exists() for file in day.files)
+            assert all(supply.path(file).exists() for file in day.files)
             sizes.append(occupied(folder))
             supply.release(day.day)
     return max(sizes)

@@ -235,7 +235,7 @@ def test_workers_do_not_inherit_the_password(run, monkeypatch):
 def test_downloads_end_when_every_day_fails_alike(serve, client, output, monkeypatch):
     from tests.fetching.holdings import stand_ins
 
-    service = serve(x for day in range(10, 20) for x in stand_ins(f"2021-08-{day}", [9]))
+    service = serve(x for day in range(10, 20) for x in stand_ins(f"2021-08-{day}", [0]))
     monkeypatch.setattr(
         fetched, "run_day", lambda _, job, day, reach: (fetched.DaySummary(str(day), "no"), True)
     )

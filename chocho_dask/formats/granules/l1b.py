@@ -100,6 +100,8 @@ _OPTIONAL: dict[str, list[tuple[str, ...]]] = {
     "OBSERVATIONS/small_pixel_radiance_vlen_index": [PIXEL],
     **{f"GEODATA/{name}": [SCANLINE] for name in SATELLITE},
 }
+#: All that is read of a radiance file, and so all that a cropped one keeps.
+VARIABLES = (*_REQUIRED, *_OPTIONAL)
 
 
 @dataclass(frozen=True)
