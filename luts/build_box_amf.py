@@ -67,16 +67,37 @@ def radiative_transfer(
     surface_pressure: float,
     azimuth_terms: int = 3,
 ) -> tuple[Floats, Floats]:
-    """Reflectance [albedo, ray] and box air mass factors [albedo, ray, layer] of one run."""
+    """Reflectance [albedo, ray] and box air mass factors [albedo, ray, layer] of a clear sky."""
+    config = model_config(STREAMS)
+    config.num_forced_azimuth = azimuth_terms
+    edges = MODEL_EDGES * surface_pressure
+    reflectance, box = run_model(config, solar_zenith, viewing_zenith, azimuth, albedo, edges)
+    top = CENTRES.size - 1
+    box[..., top] = np.average(box[..., top:], axis=-1, weights=-np.diff(MODEL_EDGES)[top:])
+    return reflectance, box[..., : top + 1]
+
+
+def model_config(streams: int) -> sk.Config:
     config = sk.Config()
     config.num_threads = 1
     config.num_stokes = 3
-    config.num_streams = config.num_singlescatter_moments = STREAMS
-    config.num_forced_azimuth = azimuth_terms
+    config.num_streams = config.num_singlescatter_moments = streams
     config.single_scatter_source = sk.SingleScatterSource.DiscreteOrdinates
     config.multiple_scatter_source = sk.MultipleScatterSource.DiscreteOrdinates
+    return config
 
-    altitude = standard_altitude(MODEL_EDGES * surface_pressure)
+
+def run_model(
+    config: sk.Config,
+    solar_zenith: float,
+    viewing_zenith: ArrayLike,
+    azimuth: ArrayLike,
+    albedo: ArrayLike,
+    edges: Floats,
+    smoke: sk.constituent.Manual | None = None,
+) -> tuple[Floats, Floats]:
+    """The same for the layers between any `edges`, in Pa from the surface up."""
+    altitude = standard_altitude(edges)
     height = altitude - altitude[0]
     cos_sun = np.cos(np.radians(solar_zenith))
     geometry = sk.Geometry1D(
@@ -93,18 +114,23 @@ def radiative_transfer(
         forward = np.radians(180 - angle)
         rays.add_ray(sk.GroundViewingSolar(cos_sun, forward, np.cos(np.radians(zenith)), 824e3))
 
-    atmosphere = _atmosphere(geometry, config, altitude, surface_pressure, np.atleast_1d(albedo))
+    atmosphere = _atmosphere(geometry, config, altitude, edges, np.atleast_1d(albedo))
+    if smoke is not None:
+        atmosphere["smoke"] = smoke
     result = sk.Engine(config, geometry, rays).calculate_radiance(atmosphere).sel(stokes="I")
     reflectance = np.pi * result.radiance.transpose("wavelength", "los").values / cos_sun
     per_level = result.air_mass_factor.transpose("wavelength", "los", "altitude").values
-    return reflectance, _per_layer(per_level, height)
+    # sasktran2 divides by the depth around a level, but a level here fills the layer above it.
+    around = np.gradient(height)[:-1]
+    around[0] /= 2
+    return reflectance, per_level[..., :-1] * around / np.diff(height)
 
 
 def _atmosphere(
     geometry: sk.Geometry1D,
     config: sk.Config,
     altitude: Floats,
-    surface_pressure: float,
+    edges: Floats,
     albedo: Floats,
 ) -> sk.Atmosphere:
     """Homogeneous layers that hold the right mass of air. Each albedo is one 'wavelength'."""
@@ -118,7 +144,7 @@ def _atmosphere(
         legendre_derivative=False,
     )
     gravity = 9.80665 / (1 + altitude[:-1] / EARTH_RADIUS) ** 2
-    density = -np.diff(MODEL_EDGES) * surface_pressure / gravity / np.diff(altitude)
+    density = -np.diff(edges) / gravity / np.diff(altitude)
     density = np.append(density, density[-1])
     # Rayleigh scattering sees only the density, so any temperature will do.
     atmosphere.temperature_k = np.full(density.size, 250.0)
@@ -131,16 +157,6 @@ def _atmosphere(
     atmosphere["surface"] = sk.constituent.LambertianSurface(albedo)
     atmosphere["air_mass_factor"] = sk.constituent.AirMassFactor()
     return atmosphere
-
-
-def _per_layer(per_level: Floats, height: Floats) -> Floats:
-    """sasktran2 divides by the depth around a level, but a level here fills the layer above."""
-    around = np.gradient(height)[:-1]
-    around[0] /= 2
-    box = per_level[..., :-1] * around / np.diff(height)
-    top = CENTRES.size - 1
-    box[..., top] = np.average(box[..., top:], axis=-1, weights=-np.diff(MODEL_EDGES)[top:])
-    return box[..., : top + 1]
 
 
 def terms(solar_zenith: float, surface_pressure: float) -> dict[str, Floats]:

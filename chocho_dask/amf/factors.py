@@ -1,4 +1,7 @@
-"""Air mass factors (6-10), averaging kernels (6-17), and the factors' errors."""
+"""Clear-sky air mass factors, their errors, and averaging kernels.
+
+Numbers such as 6-10 and 6-17, which define the two, are equations of the algorithm document.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,7 +18,8 @@ _THICKNESS = THICKNESS.astype(np.float32)
 _EDGE_DEPTH = (1 - EDGES).astype(np.float32)
 _BELOW = np.maximum(np.arange(LAYERS) - 1, 0)
 _ABOVE = np.minimum(np.arange(LAYERS) + 1, LAYERS - 1)
-#: A layer's height above the surface over the distance between its neighbours, both in pressure.
+#: Stretching a profile lifts each layer in proportion to its height. Times the difference between
+#: the box air mass factors above and below, this gives what the layer's own then gains.
 _LEVER = ((1 - CENTRES) / (CENTRES[_BELOW] - CENTRES[_ABOVE])).astype(np.float32)
 
 # Plain numbers would promote the layer loops to float64.
@@ -39,11 +43,11 @@ class Factors(NamedTuple):
     factor: Floats
     #: The factor's derivative by the albedo.
     per_albedo: Floats
-    #: Its change per Pa that the profile's median rises, as the profile stretches from the surface.
+    #: The factor's change if the profile is stretched upward until its median has risen by 1 Pa.
     per_pascal: Floats
     #: The a priori's column, in molec/cm2.
     column: Floats
-    #: [pixel, layer], or without pixels if they were not asked for.
+    #: These three are [pixel, layer], and empty unless profiles were asked for.
     averaging_kernel: Floats
     apriori: Floats
     pressure: Floats
@@ -53,11 +57,9 @@ def air_mass_factors(
     table: BoxAmfTable, scenes: Scenes, shapes: Floats, choice: Ints, *, profiles: bool
 ) -> Factors:
     """`choice` gives each pixel's row of `shapes` (volume mixing ratios), or -1 to skip it."""
-    totals = np.full((4, choice.size), np.nan, np.float32)
-    layered = np.empty((3, choice.size if profiles else 0, LAYERS), np.float32)
+    totals, layered = empty_results(choice.size, profiles=profiles)
     _fill(
-        table.nodes,
-        table.limits,
+        table,
         np.stack(scenes, dtype=np.float32),
         np.array(shapes, np.float32, order="C"),
         choice.astype(np.int64),
@@ -68,10 +70,15 @@ def air_mass_factors(
     return Factors(*totals, *layered)
 
 
+def empty_results(pixels: int, *, profiles: bool) -> tuple[Floats, Floats]:
+    """The fields of `Factors`: `totals` [field, pixel] and `layered` [field, pixel, layer]."""
+    layered = np.empty((3, pixels if profiles else 0, LAYERS), np.float32)
+    return np.full((4, pixels), np.nan, np.float32), layered
+
+
 @kernel
 def _fill(
-    nodes: Floats,
-    limits: Floats,
+    table: BoxAmfTable,
     scenes: Floats,
     shapes: Floats,
     choice: Ints,
@@ -81,47 +88,65 @@ def _fill(
     box: Floats,
     slope: Floats,
 ) -> None:
-    """Fill `totals` [quantity, pixel] and `layered` [quantity, pixel, layer], as in `Factors`.
-
-    The last three arrays are room to work in.
-    """
+    """`scenes` [quantity, pixel] is as `Scenes`. The last three arrays are room to work in."""
     for pixel in range(choice.size):
-        shape = choice[pixel]
-        pressure, sun, view = scenes[0, pixel], scenes[1, pixel], scenes[2, pixel]
-        azimuth, albedo = scenes[3, pixel], scenes[4, pixel]
-        # NaN fails every one of these comparisons.
-        usable = (
-            (0 <= shape < shapes.shape[0])
-            & (limits[0, 0] <= pressure <= limits[0, 1])
-            & (limits[1, 0] <= sun <= limits[1, 1])
-            & (limits[2, 0] <= view <= limits[2, 1])
-            & (abs(azimuth) <= 720)
-            & (0 <= albedo <= 1)
-        )
-        factor = _ZERO
-        if usable:
-            _interpolate(nodes, limits, pressure, sun, view, terms)
-            _box_factors(terms, sun, view, azimuth, albedo, box, slope)
-            amount, factor, per_albedo, per_depth = _weigh(shapes, shape, box, slope)
-            usable = (amount > 0) & (factor > 0)
-            if usable:
-                totals[0, pixel] = factor
-                totals[1, pixel] = per_albedo
-                totals[2, pixel] = per_depth / pressure
-                totals[3, pixel] = amount * pressure * AIR_COLUMN_PER_PASCAL
-        if layered.shape[1] == 0:
-            continue
-        if usable:
-            for layer in range(LAYERS):
-                layered[0, pixel, layer] = box[layer] / factor
-            for layer in range(LAYERS):
-                layered[1, pixel, layer] = shapes[shape, layer]
-            for layer in range(LAYERS):
-                layered[2, pixel, layer] = _CENTRES[layer] * pressure
+        if 0 <= choice[pixel] < len(shapes) and within_table(table.limits, scenes, pixel):
+            pressure, albedo = scenes[0, pixel], scenes[4, pixel]
+            angles = scenes[1, pixel], scenes[2, pixel], scenes[3, pixel]
+            clear_sky(table, pressure, angles, albedo, terms, box, slope)
+            store_pixel(shapes, choice[pixel], box, slope, pressure, totals, layered, pixel)
         else:
-            for part in range(3):
-                for layer in range(LAYERS):
-                    layered[part, pixel, layer] = np.nan
+            store_missing(layered, pixel)
+
+
+@inlined
+def within_table(limits: Floats, scenes: Floats, pixel: int) -> bool:
+    """False also where an input is NaN, which fails every comparison."""
+    within: bool = (
+        (limits[0, 0] <= scenes[0, pixel] <= limits[0, 1])
+        & (limits[1, 0] <= scenes[1, pixel] <= limits[1, 1])
+        & (limits[2, 0] <= scenes[2, pixel] <= limits[2, 1])
+        & (abs(scenes[3, pixel]) <= 720)
+        & (0 <= scenes[4, pixel] <= 1)
+    )
+    return within
+
+
+@inlined
+def store_pixel(
+    shapes: Floats,
+    shape: int,
+    box: Floats,
+    slope: Floats,
+    pressure: float,
+    totals: Floats,
+    layered: Floats,
+    pixel: int,
+) -> None:
+    """Weigh the box air mass factors with one of the `shapes`, and store a pixel's results."""
+    amount, factor, per_albedo, per_depth = _weigh(shapes, shape, box, slope)
+    if not (amount > 0 and factor > 0):
+        store_missing(layered, pixel)
+        return
+    totals[0, pixel] = factor
+    totals[1, pixel] = per_albedo
+    totals[2, pixel] = per_depth / pressure
+    totals[3, pixel] = amount * pressure * AIR_COLUMN_PER_PASCAL
+    if layered.shape[1]:
+        for layer in range(LAYERS):
+            layered[0, pixel, layer] = box[layer] / factor
+        for layer in range(LAYERS):
+            layered[1, pixel, layer] = shapes[shape, layer]
+        for layer in range(LAYERS):
+            layered[2, pixel, layer] = _CENTRES[layer] * pressure
+
+
+@inlined
+def store_missing(layered: Floats, pixel: int) -> None:
+    if layered.shape[1]:
+        for quantity in range(3):
+            for layer in range(LAYERS):
+                layered[quantity, pixel, layer] = np.nan
 
 
 @inlined
@@ -151,16 +176,21 @@ def _interpolate(
 
 
 @inlined
-def _box_factors(
-    terms: Floats,
-    sun: float,
-    view: float,
-    azimuth: float,
+def clear_sky(
+    table: BoxAmfTable,
+    pressure: float,
+    angles: tuple[float, float, float],
     albedo: float,
+    terms: Floats,
     box: Floats,
     slope: Floats,
-) -> None:
-    """Each layer's box air mass factor, and its derivative by the albedo."""
+) -> tuple[float, float]:
+    """Fill `box` with each layer's box air mass factor, and `slope` with its derivative.
+
+    Returns the reflectance and the derivative of its logarithm. Derivatives are by the albedo.
+    """
+    sun, view, azimuth = angles
+    _interpolate(table.nodes, table.limits, pressure, sun, view, terms)
     geometric = _ONE / np.cos(sun * _RADIAN) + _ONE / np.cos(view * _RADIAN)
     # The azimuth enters through its first two harmonics.
     first = np.cos(azimuth * _RADIAN)
@@ -178,6 +208,7 @@ def _box_factors(
         factor = geometric * inverse * (loss + x * (linear + quadratic))
         box[n] = factor
         slope[n] = scale * (geometric * (linear + _TWO * quadratic) - factor * transmission)
+    return _ONE / inverse, scale * transmission
 
 
 @inlined
@@ -211,6 +242,9 @@ def systematic_errors(
     profile_error: float,
     relative_error: float,
 ) -> tuple[Floats, Floats]:
-    """With the a priori's share (6-19), and without it (6-20). `profile_error` is in Pa."""
+    """The factor's error with the a priori's part (6-19), and without it (6-20).
+
+    `profile_error` is in Pa.
+    """
     variance = (per_albedo * albedo_error) ** 2 + (relative_error * factor) ** 2
     return np.sqrt(variance + (per_pascal * profile_error) ** 2), np.sqrt(variance)

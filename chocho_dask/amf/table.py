@@ -20,7 +20,7 @@ WAVELENGTH = 448.0
 #: A node holds the five terms of D layer by layer, then the four of R, then S.
 REFLECTANCE = 5 * LAYERS
 SPHERICAL_ALBEDO = REFLECTANCE + 4
-#: Padded to whole vectors.
+#: Those 205 values, padded to a multiple of the processor's vector length.
 NODE_SIZE = 208
 
 _REFINED_SIZES = {"surface_pressure": 13, "solar_zenith": 69, "viewing_zenith": 31}
@@ -36,10 +36,23 @@ class BoxAmfTable(NamedTuple):
     limits: Floats
 
 
-def table_path() -> Path:
-    """A wheel holds the table in this package, a checkout in `luts/`."""
-    packaged = Path(__file__).with_name("box_amf.npz")
-    return packaged if packaged.exists() else Path(__file__).parents[2] / "luts" / packaged.name
+def table_path(name: str = "box_amf.npz") -> Path:
+    """A wheel holds the tables in this package, and a checkout holds them in `luts/`."""
+    packaged = Path(__file__).with_name(name)
+    return packaged if packaged.exists() else Path(__file__).parents[2] / "luts" / name
+
+
+def read_arrays(path: Path, version: int) -> dict[str, Floats]:
+    try:
+        with np.load(path) as file:
+            stored = dict(file)
+    except OSError as error:
+        raise InputError(path, f"cannot be read ({error.strerror}); reinstall") from error
+    if stored["format_version"] != version or not np.allclose(
+        stored.get("centres", CENTRES), CENTRES
+    ):
+        raise InputError(path, "the table belongs to another version of chocho-dask; reinstall")
+    return stored
 
 
 @functools.cache
@@ -48,18 +61,11 @@ def shipped_table() -> BoxAmfTable:
 
 
 def load_table(path: Path) -> BoxAmfTable:
-    try:
-        with np.load(path) as file:
-            stored = dict(file)
-    except OSError as error:
-        raise InputError(path, f"cannot be read ({error.strerror}); reinstall") from error
-    if stored["format_version"] != FORMAT_VERSION or not np.allclose(stored["centres"], CENTRES):
-        raise InputError(path, "the table belongs to another version of chocho-dask; reinstall")
-
+    stored = read_arrays(path, FORMAT_VERSION)
     axes = [stored[name] for name in _REFINED_SIZES]
     sun, view = (1 / np.cos(np.radians(angles)) for angles in axes[1:])
     shape = stored["loss"].shape[:3]
-    nodes = np.zeros((*shape, NODE_SIZE), np.float32)
+    nodes: Floats = np.zeros((*shape, NODE_SIZE), np.float32)
     nodes[..., :REFLECTANCE] = (
         stored["loss"].reshape(*shape, -1) / np.add.outer(sun, view)[..., None]
     )

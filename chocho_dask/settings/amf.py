@@ -7,6 +7,18 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, model_validator
 
 from chocho_dask.settings.base import Section, UserPath
 
+#: What the tables for smoke cover, in settings and for single pixels alike. Heights are in km.
+PLUME_RANGES = {
+    "plume_height": (1, 10),
+    "plume_thickness": (0.2, 4),
+    "aerosol_optical_depth": (0, 3),
+    "single_scattering_albedo": (0.8, 1),
+}
+
+
+def _within(name: str) -> object:
+    return Field(ge=PLUME_RANGES[name][0], le=PLUME_RANGES[name][1])
+
 
 def _paths(given: object) -> object:
     """Refuse anything but paths in one message. Pydantic would give one for each allowed type."""
@@ -45,13 +57,13 @@ class AmfSettings(Section):
     climatology_variable: str | None = None
     """The column's variable in that file, if there is more than one candidate."""
 
-    plume_height: Annotated[float, Field(ge=1, le=10)] | None = None
+    plume_height: Annotated[float, _within("plume_height")] | None = None
     """Put all glyoxal in a plume whose middle is this many km above the ground, from 1 to 10."""
-    plume_thickness: Annotated[float, Field(ge=0.2, le=4)] = 2.0
+    plume_thickness: Annotated[float, _within("plume_thickness")] = 2.0
     """From the plume's bottom to its top, from 0.2 to 4 km."""
-    aerosol_optical_depth: Annotated[float, Field(ge=0, le=3)] = 0.0
+    aerosol_optical_depth: Annotated[float, _within("aerosol_optical_depth")] = 0.0
     """Of smoke that fills the plume, at 448 nm, up to 3."""
-    single_scattering_albedo: Annotated[float, Field(ge=0.8, le=1)] = 0.9
+    single_scattering_albedo: Annotated[float, _within("single_scattering_albedo")] = 0.9
     """Of that smoke, at 448 nm, from 0.8 to 1."""
     clouds: bool = False
     """Correct for clouds, with the NO2 file's cloud fraction and cloud pressure."""

@@ -1,5 +1,6 @@
 """Air mass factors of a block of pixels, from the sources that the settings name."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from chocho_dask.amf.apriori import LAYERS, land_shape, pressure_at_altitude, sea_shape
-from chocho_dask.amf.factors import Scenes, air_mass_factors, systematic_errors
+from chocho_dask.amf.factors import Factors, Scenes, air_mass_factors, systematic_errors
 from chocho_dask.amf.table import shipped_table
 from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.formats.ancillary.chemistry.model_field import ChemistrySample, chemistry_model
@@ -15,7 +16,11 @@ from chocho_dask.formats.ancillary.chemistry.model_files import short_name
 from chocho_dask.formats.ancillary.climatologies import sample_albedo, sample_column
 from chocho_dask.formats.ancillary.profile_text import read_sea_profile
 from chocho_dask.settings.amf import AmfSettings
+from chocho_dask.steps.plume_inputs import HEIGHT, PLUME
 
+log = logging.getLogger(__name__)
+
+CLOUD = ("cloud_fraction_crb", "cloud_pressure_crb")
 _WATER, _LAND = 0, 1
 
 
@@ -52,10 +57,14 @@ def air_mass(
     """Compute the `wanted` pixels. `pixels` are [scanline, row], and `time` is per scanline."""
     places = _Places(pixels, time, wanted)
     model = chemistry_model(settings)
-    sample = None if model is None else model.sample(*places.where_and_when())
+    land = places.pick("land_ocean_flag") != _WATER
+    sample = None if model is None else model.sample(*places.where_and_when(), land)
     scenes = _scenes(pixels, places, sample, settings)
     shapes, choice = _apriori(pixels["land_ocean_flag"].ravel(), places, sample, settings)
-    result = air_mass_factors(shipped_table(), scenes, shapes, choice, profiles=profiles)
+    if settings.clouds or settings.plume_height is not None or HEIGHT in pixels:
+        result = _with_plume_or_cloud(pixels, settings, scenes, shapes, choice, profiles=profiles)
+    else:
+        result = air_mass_factors(shipped_table(), scenes, shapes, choice, profiles=profiles)
     trueness, kernel_trueness = systematic_errors(
         result.factor,
         result.per_albedo,
@@ -90,8 +99,35 @@ def air_mass(
     )
 
 
+def _with_plume_or_cloud(
+    pixels: Mapping[str, Array],
+    settings: AmfSettings,
+    scenes: Scenes,
+    shapes: Floats,
+    choice: Ints,
+    *,
+    profiles: bool,
+) -> Factors:
+    from chocho_dask.amf.plumes import Clouds, Plumes, faults, plume_air_mass_factors
+
+    def everywhere(value: float | None) -> Floats:
+        return np.full(choice.size, np.nan if value is None else value, np.float32)
+
+    plumes = Plumes(
+        *(pixels[x].ravel() if x in pixels else everywhere(getattr(settings, x)) for x in PLUME)
+    )
+    clouds = Clouds(*(pixels[x].ravel() if settings.clouds else everywhere(0) for x in CLOUD))
+    for fault, where in faults(scenes, plumes, clouds).items():
+        if (choice[where] >= 0).any():
+            log.warning("pixels get no air mass factor where %s", fault)
+            choice = np.where(where, -1, choice)
+    return plume_air_mass_factors(
+        shipped_table(), scenes, plumes, clouds, shapes, choice, profiles=profiles
+    )
+
+
 def check_sources(settings: AmfSettings, start: np.datetime64, end: np.datetime64) -> None:
-    """Raise InputError now for a file that would fail on measurements between these times."""
+    """Try the settings' files for measurements between these times, so a bad one fails early."""
     ends = np.array([start, end], "datetime64[ms]")
     anywhere = np.zeros(2, np.float32), np.zeros(2, np.float32), ends
     if (model := chemistry_model(settings)) is not None:
@@ -101,15 +137,17 @@ def check_sources(settings: AmfSettings, start: np.datetime64, end: np.datetime6
         sample_albedo(settings.albedo_file, *anywhere)
     if settings.climatology_file is not None:
         sample_column(settings.climatology_file, settings.climatology_variable, *anywhere)
+    if settings.sea_profile_file is None and settings.sea_profile_height != "km":
+        log.warning("amf.sea_profile_height has no effect without sea_profile_file")
     _sea_profile(settings)
 
 
 def check_region(
     settings: AmfSettings, time: np.datetime64, places: Iterable[tuple[Floats, Floats]]
 ) -> None:
-    """Refuse a chemistry model that covers none of a day's pixels, and count them if only some.
+    """Refuse a chemistry model that covers none of a day's pixels, and warn if it misses some.
 
-    `places` are their latitudes and longitudes, which are not read for a global model.
+    `places` yields the pixels' latitudes and longitudes. For a global model it is not read.
     """
     if (model := chemistry_model(settings)) is None:
         return
@@ -135,13 +173,24 @@ def describe_sources(settings: AmfSettings) -> dict[str, str]:
     terrain = model if settings.surface_pressure == "model" else None
     sea = source(settings.sea_profile_file, "text file", "built-in marine shape")
     land = source(model, "model", "built-in boundary-layer shape")
-    return {
+    sources = {
         "albedo": source(settings.albedo_file, "minimum LER climatology", "NO2 product"),
         "surface_pressure": source(terrain, "terrain-corrected from model", "NO2 product"),
         "land_profile": land,
         "sea_profile": land if settings.model_over_sea else sea,
         "noise_free_column": source(settings.climatology_file, "climatology", "a priori profile"),
     }
+    if settings.plume_height is not None:
+        plume = f"plume at {settings.plume_height:g} km, {settings.plume_thickness:g} km thick"
+        sources |= {"land_profile": plume, "sea_profile": plume}
+    if settings.aerosol_optical_depth:
+        sources["smoke"] = (
+            f"optical depth {settings.aerosol_optical_depth:g}, "
+            f"single scattering albedo {settings.single_scattering_albedo:g}"
+        )
+    if settings.clouds:
+        sources["clouds"] = "corrected, with the NO2 product's fraction and pressure"
+    return sources
 
 
 class _Places:
@@ -159,7 +208,7 @@ class _Places:
         return self.pick("latitude"), self.pick("longitude"), time
 
     def spread(self, values: Floats) -> Floats:
-        """From the wanted pixels to all of them."""
+        """Put the wanted pixels' values in their places in the block, with NaN elsewhere."""
         everywhere = np.full(self._wanted.size, np.nan, np.float32)
         everywhere[self.index] = values
         return everywhere
@@ -177,12 +226,15 @@ def _scenes(
     model: ChemistrySample | None,
     settings: AmfSettings,
 ) -> Scenes:
-    albedo, pressure = pixels["surface_albedo"].ravel(), pixels["surface_pressure"].ravel()
     if settings.albedo_file is not None:
         albedo = places.spread(sample_albedo(settings.albedo_file, *places.where_and_when()))
+    else:
+        albedo = pixels["surface_albedo"].ravel()
     if model is not None and settings.surface_pressure == "model":
         altitudes = model.surface_altitude, places.pick("surface_altitude")
         pressure = places.spread(pressure_at_altitude(model.surface_pressure, *altitudes))
+    else:
+        pressure = pixels["surface_pressure"].ravel()
     with np.errstate(invalid="ignore", over="ignore"):
         azimuth = pixels["solar_azimuth_angle"] - pixels["viewing_azimuth_angle"]
     return Scenes(
@@ -197,7 +249,7 @@ def _scenes(
 def _apriori(
     surface: Ints, places: _Places, model: ChemistrySample | None, settings: AmfSettings
 ) -> tuple[Floats, Ints]:
-    """The sea profile and then those for land, and each pixel's row among them (-1 for none)."""
+    """The profiles [row, layer], with the sea's in row 0, and each pixel's row (-1 for none)."""
     land = land_shape()[None] if model is None else model.profile
     land_rows = 1 if model is None else 1 + np.arange(len(land))
     kind = surface[places.index]
