@@ -38,3 +38,5 @@ class RefinementFlag(IntFlag):
     FEW_NEIGHBOURS = 1 << 1
     NO_OCEAN = 1 << 2
     NO_BRIGHTNESS_CORRECTION = 1 << 3
+    SECTOR_NOT_SCREENED = 1 << 4
+    STANDARD_NO2_CORRECTION = 1 << 5

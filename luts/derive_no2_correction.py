@@ -1,4 +1,4 @@
-"""Derive the correction for strong NO2 from sasktran2 spectra, and validate it on other scenes.
+"""Derive both columns' NO2 corrections from sasktran2 spectra, and validate them on other scenes.
 
 The spectra hold NO2 and no glyoxal, so whatever glyoxal the product's fit finds is its error.
 
@@ -17,6 +17,8 @@ from numpy.polynomial.polynomial import polyvander
 
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.columns.no2 import no2_interference
+from chocho_dask.columns.refined import no2 as refined
+from chocho_dask.columns.refined.inputs import CLOUD, used_terms
 from chocho_dask.doas.fit import find_window, fit_block
 from chocho_dask.doas.fit_model import build_model
 from chocho_dask.doas.terms import Spectroscopy, build_basis, required_spectra
@@ -48,6 +50,8 @@ POLLUTION = np.linspace(0, 3e17, 61)
 SLANT = np.arange(1, 16) * 1e16
 #: The line is fitted up to this NO2 slant column.
 FITTED_UP_TO = 1e17
+#: The refined column's correction is fitted at these cloud fractions and vertical columns.
+CLOUD_FRACTIONS, SPARSE_POLLUTION = (0.0, 0.05, 0.1, 0.2), np.geomspace(4e15, 3e17, 16)
 
 
 class Scene(NamedTuple):
@@ -154,11 +158,26 @@ class Experiment:
         reflectance = np.exp(interpolate(table, GRID, *self.optical_depths(scene, pollution)))
         return self._measure(self.sun * reflectance)
 
+    def cloudy(self, scene: Scene, table: Floats, pollution: Floats, fraction: float) -> Floats:
+        """The same, with a part of the pixel under a cloud that hides the boundary layer."""
+        path = (1 / np.cos(np.radians(scene[:2]))).sum()
+        cloud = CLOUD * np.exp(-path * scene.stratosphere * self.cold)
+        clear = self.radiances(scene, table, pollution)
+        return (1 - fraction) * clear + fraction * self._measure((self.sun * cloud)[None])
+
     def _measure(self, light: Floats) -> Floats:
         return np.asarray(convolve(GRID, light / self.sun.mean(), self.slits, CHANNELS[None])[0])
 
     def fit(self, radiance: Floats, settings: FitSettings) -> tuple[Floats, Floats]:
         """The glyoxal and NO2 slant columns (molec/cm2) of spectra [spectrum, channel]."""
+        names, columns, _ = self.fit_terms(radiance, settings)
+        columns *= MOLECULES_PER_MOLE
+        return columns[:, names.index("glyoxal")], columns[:, settings.no2_indices].sum(axis=1)
+
+    def fit_terms(
+        self, radiance: Floats, settings: FitSettings
+    ) -> tuple[list[str], Floats, Floats]:
+        """The terms' names, and their [spectrum, term] values and precisions, as in L2."""
         irradiance = Spectrum(CHANNELS[None], self._measure(self.sun[None]), "simulated sun")
         reference = Spectrum(CHANNELS[None], self.reference, "simulated Pacific")
         basis = build_basis(
@@ -168,9 +187,8 @@ class Experiment:
         window = find_window(CHANNELS[None], model)
         cube = radiance[:, None, window.channels]
         good = np.zeros(cube.shape, np.uint8)
-        columns = fit_block(model, window, cube, good, good[..., 0]).columns[:, 0].astype(float)
-        columns *= MOLECULES_PER_MOLE
-        return columns[:, model.index("glyoxal")], columns[:, settings.no2_indices].sum(axis=1)
+        fit = fit_block(model, window, cube, good, good[..., 0])
+        return [x.name for x in model.terms], fit.columns[:, 0].astype(float), fit.precision[:, 0]
 
     def errors(self, scenes: Floats, tables: Floats, settings: FitSettings) -> Floats:
         """The false glyoxal column [scene, SLANT]; NaN where a scene's NO2 stays below that."""
@@ -186,6 +204,53 @@ def fit_slope(errors: Floats, threshold: float) -> float:
     used = np.isfinite(errors) & (threshold < SLANT) & (SLANT <= FITTED_UP_TO)
     excess = np.broadcast_to(SLANT - threshold, errors.shape)[used]
     return float(excess @ errors[used] / (excess @ excess))
+
+
+class Polluted(NamedTuple):
+    """Fits of scenes under each of `CLOUD_FRACTIONS` and `SPARSE_POLLUTION`, one a row."""
+
+    #: In 1e14 molec/cm2.
+    glyoxal: Floats
+    #: In 1e16 molec/cm2.
+    no2: Floats
+    cloud_fraction: Floats
+    #: [fit, 4] what the refined column's coefficients multiply.
+    design: Floats
+    #: Each term, scaled so that it has the noise of `glyoxal`.
+    terms: dict[str, Floats]
+
+
+def polluted(experiment: Experiment, scenes: Floats, tables: Floats) -> Polluted:
+    """The stratosphere counts as known here. The product takes it from a granule's clean pixels."""
+    cases = [
+        (Scene(*s), t, x) for s, t in zip(scenes, tables, strict=True) for x in CLOUD_FRACTIONS
+    ]
+    spectra = [experiment.cloudy(s, t, np.append(0, SPARSE_POLLUTION), x) for s, t, x in cases]
+    names, columns, errors = experiment.fit_terms(np.concatenate(spectra), FitSettings())
+    no2 = columns[:, FitSettings().no2_indices].sum(axis=1) * MOLECULES_PER_MOLE / refined.UNIT
+    by_case = no2.reshape(len(cases), -1)
+    low = (by_case - by_case[:, :1]).ravel()
+    sun, view, _, albedo, *_, cloud = np.repeat(
+        [(*s, x) for s, _, x in cases], len(spectra[0]), 0
+    ).T
+    factors = refined.scene_factors(cloud, albedo, *np.cos(np.radians([sun, view])))
+    design = np.transpose(factors) * low[:, None] ** [1, 2, 2, 2]
+    scaled = columns * np.nanmedian(errors[:, :1] / errors, axis=0) * MOLECULES_PER_MOLE / 1e14
+    return Polluted(scaled[:, 0], no2, cloud, design, dict(zip(names, scaled.T, strict=True)))
+
+
+def fit_refined(fits: Polluted) -> tuple[Floats, dict[str, Floats]]:
+    """The refined column's `COEFFICIENTS` and `RESPONSES`."""
+    # The weights follow the scatter between scenes, which grows with NO2.
+    weight = (fits.no2 <= FITTED_UP_TO / refined.UNIT) / (1 + np.maximum(fits.no2 - 2, 0))
+
+    def solve(design: Floats, values: Floats) -> Floats:
+        return np.asarray(np.linalg.lstsq(design * weight[:, None], values * weight)[0])
+
+    coefficients = solve(fits.design, fits.glyoxal)
+    parts = np.add.reduceat(fits.design * coefficients, [0, 1], axis=1)
+    predictors = [list(fits.terms)[index] for index in used_terms(list(fits.terms))[1:]]
+    return coefficients, {name: solve(parts, fits.terms[name]) for name in predictors}
 
 
 def build_table() -> dict[str, Floats]:
@@ -216,6 +281,23 @@ def report(experiment: Experiment, table: dict[str, Floats]) -> None:
         print(f"| {slant / 1e16:g} | {reached.sum()} | {cells} | {100 * removed:.0f} % |")
 
 
+def report_refined(experiment: Experiment, table: dict[str, Floats]) -> None:
+    derivation, held_out = (
+        polluted(experiment, table[f"{name}_scenes"], table[name])
+        for name in ("derivation", "validation")
+    )
+    coefficients, responses = fit_refined(derivation)
+    print(f"\nCOEFFICIENTS = {tuple(coefficients.round(4).tolist())}")
+    print("RESPONSES =", {name: tuple(x.round(2).tolist()) for name, x in responses.items()})
+    left = held_out.glyoxal - held_out.design @ coefficients
+    print("Error of the refined column in the validation scenes, 1e14 molec/cm2: RMS and worst")
+    for low, high in ((0, 2), (2, 4), (4, 6), (6, 10)):
+        chosen = (low < held_out.no2) & (held_out.no2 <= high)
+        kinds = (left[chosen & ((held_out.cloud_fraction > 0) == x)] for x in (False, True))
+        clear, cloudy = (f"{np.sqrt(np.mean(x**2)):.2f}, {np.abs(x).max():.2f}" for x in kinds)
+        print(f"NO2 of {low} to {high}e16: clear {clear}; partly cloudy {cloudy}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--spectra", type=Path, help="folder of the laboratory spectra")
@@ -226,7 +308,9 @@ def main() -> None:
     np.savez(
         arguments.output, format_version=FORMAT_VERSION, model=model, allow_pickle=False, **table
     )
-    report(Experiment(arguments.spectra, table["pacific"]), table)
+    experiment = Experiment(arguments.spectra, table["pacific"])
+    report(experiment, table)
+    report_refined(experiment, table)
 
 
 if __name__ == "__main__":

@@ -14,11 +14,17 @@ import numpy as np
 from chocho_dask.analysis.reading.l2_file import L2File, open_l2_file
 from chocho_dask.analysis.reading.selection import Paths, find_l2_files
 from chocho_dask.arrays import Array
-from chocho_dask.columns.refined.correction import Prediction, correct
-from chocho_dask.columns.refined.inputs import RADIANCE, inputs, take_pixels, used_terms
-from chocho_dask.columns.refined.moments import add_moments
-from chocho_dask.columns.refined.pacific import Pacific, add_pacific, gaps, pacific_inputs
-from chocho_dask.columns.refined.regression import regress
+from chocho_dask.columns.refined.correction import correct
+from chocho_dask.columns.refined.inputs import CLASSIFICATION, RADIANCE, used_terms, value_names
+from chocho_dask.columns.refined.no2 import SCENE
+from chocho_dask.columns.refined.pacific import Crossing, Pacific, add_l2, gaps, join_day, l2_inputs
+from chocho_dask.columns.refined.prediction import (
+    StandardFit,
+    add_block,
+    learn,
+    predict,
+    take_block,
+)
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import check_folder, check_target
 from chocho_dask.formats.products.gases import GLYOXAL
@@ -43,10 +49,14 @@ _BLOCK_SCANLINES = 512
 @dataclass(frozen=True)
 class _Original:
     file: L2File
-    terms: tuple[str, ...]
+    fit: StandardFit
     background: BackgroundSettings
     #: Files that share this were fitted alike on one day, so they share their Pacific.
     group: tuple[object, ...]
+
+    @property
+    def value_names(self) -> tuple[str, ...]:
+        return value_names(self.fit.terms, self.file.fields)
 
     def blocks(self) -> list[range]:
         count = len(self.file.times)
@@ -64,7 +74,8 @@ def refine(paths: Paths, output: str | PathLike[str]) -> list[Path]:
     ----------
     paths
         Folders, files or patterns of glyoxal L2 files, from chocho-dask or from S5P-PAL. Give whole
-        days, or at least each day's orbits over the Pacific. The files are never changed.
+        days, or at least each day's orbits over the Pacific. The files are never changed. A
+        refined column that they already have is made anew, by today's method.
     output
         The folder for the copies, which keep their names.
 
@@ -89,10 +100,9 @@ def refine_files(paths: Paths, output: str | PathLike[str], command: str) -> Ite
         groups[_open(path).group].append(path)  # A whole record's headers would fill the memory.
     for group in sorted(groups, key=lambda group: str(group[0])):
         sources = [_open(path) for path in groups[group]]
-        parts = [
-            part for part in compute_each("pacific", _add_pacific, sources) if part is not None
-        ]
-        pacific = functools.reduce(operator.add, parts) if parts else None
+        parts = [x for x in compute_each("pacific", _add_pacific, sources) if x is not None]
+        first = sources[0]
+        pacific = join_day(parts, first.value_names, first.background)[1] if parts else None
         for gap in gaps(pacific):
             log.warning("%s: %s", group[0], gap)
         write = functools.partial(_refine, pacific=pacific, folder=folder, command=command)
@@ -118,8 +128,9 @@ def _inputs(paths: Paths, folder: Path) -> list[Path]:
 
 
 def _open(path: Path) -> _Original:
-    file = open_l2_file(path, everything=False, also=(*pacific_inputs(()), RADIANCE, *STANDARD))
-    needed = (*pacific_inputs(file.fields), *STANDARD)
+    wanted = (*l2_inputs(()), RADIANCE, CLASSIFICATION, *STANDARD)
+    file = open_l2_file(path, everything=False, also=wanted)
+    needed = (*l2_inputs(file.fields), *SCENE, *STANDARD)
     if file.gas.name != GLYOXAL.name:
         raise InputError(path, f"it holds {file.gas.name}, and only glyoxal can be refined")
     if file.remark:
@@ -137,29 +148,32 @@ def _open(path: Path) -> _Original:
     origin = read_origin(path)
     day = np.nanmin(file.times).astype("datetime64[D]")
     rows = tuple(file.swath.ground_pixels.tolist())
-    group = (day, origin.fit, origin.background, terms, rows, RADIANCE in file.fields)
-    return _Original(file, terms, origin.background, group)
+    background = origin.settings.background if origin.settings else BackgroundSettings()
+    group = (day, origin.fit, background, terms, rows, RADIANCE in file.fields)
+    return _Original(file, StandardFit.of(terms, origin.settings), background, group)
 
 
-def _add_pacific(source: _Original) -> Pacific | None:
-    parts, sector, names = [], source.background, pacific_inputs(source.file.fields)
+def _add_pacific(source: _Original) -> Crossing | None:
+    parts, sector, names = [], source.background, l2_inputs(source.file.fields)
     for block in source.blocks():
         place = (source.file.read(name, block) for name in ("latitude", "longitude"))
         if in_box(next(place), next(place), sector.latitude, sector.longitude).any():
-            parts.append(add_pacific(source.read(names, block), source.terms, sector))
+            parts.append(add_l2(source.read(names, block), source.fit.terms, sector))
     return functools.reduce(operator.add, parts) if parts else None
 
 
 def _refine(source: _Original, *, pacific: Pacific | None, folder: Path, command: str) -> Path:
-    file, names = source.file, inputs(source.file.fields)
-    blocks = [take_pixels(source.read(names, block), source.terms) for block in source.blocks()]
-    moments = functools.reduce(operator.add, map(add_moments, blocks))
-    regression = regress(moments, pacific)
-    prediction = Prediction.join([Prediction.of(pixels, regression) for pixels in blocks])
+    file, names = source.file, source.fit.inputs(source.file.fields)
+    blocks = [take_block(source.read(names, block), source.fit) for block in source.blocks()]
+    sums = functools.reduce(operator.add, map(add_block, blocks))
+    learnt = learn(sums, pacific, source.value_names)
+    predictions = [predict(block, learnt) for block in blocks]
     del blocks
-    standard = {name: file.read(name, range(len(file.times))) for name in STANDARD}
-    _check_unit(file.path, prediction.precision, standard)
-    values = refined_variables(standard, correct(prediction, regression, pacific))
+    correction = correct(predictions, learnt.regression)
+    del predictions
+    standard = source.read(STANDARD, range(len(file.times)))
+    _check_unit(file.path, correction.precision, standard)
+    values = refined_variables(standard, correction)
     write_refined_copy(file.path, folder / file.path.name, values, command)
     return folder / file.path.name
 

@@ -14,6 +14,8 @@ from chocho_dask.settings.columns import BackgroundSettings
 
 log = logging.getLogger(__name__)
 
+_BAND_DEGREES = 2.5
+
 
 @dataclass(frozen=True)
 class SectorSums(Sums):
@@ -25,12 +27,54 @@ class SectorSums(Sums):
     factor_trueness: Floats
 
 
+@dataclass(frozen=True)
+class BandSums(Sums):
+    """The same sums in narrow bands of latitude, in which a plume can be found and left out.
+
+    Each is [whole sector or its equatorial part, band, row].
+    """
+
+    count: Ints
+    slant: Floats
+    factor: Floats
+    factor_trueness: Floats
+
+    def in_bins(self, settings: BackgroundSettings, kept: Mask | bool = True) -> SectorSums:
+        """Add up the bands of each latitude bin, or only the `kept` [band, row] cells."""
+
+        def join(sums: Array) -> Array:
+            wide, equatorial = sums * kept
+            bins = wide.reshape(settings.latitude_bins, -1, wide.shape[-1]).sum(axis=1)
+            return np.vstack([bins, equatorial.sum(axis=0)])
+
+        return SectorSums(*map(join, vars(self).values()))
+
+
+def band_edges(settings: BackgroundSettings) -> Floats:
+    """The latitudes that bound the bands. Each bin is halved until they are narrow enough."""
+    bands = settings.latitude_bins
+    while np.ptp(settings.latitude) / bands > _BAND_DEGREES:
+        bands *= 2
+    return np.linspace(*settings.latitude, bands + 1)
+
+
+def band_totals(
+    settings: BackgroundSettings, latitude: Floats, chosen: Mask, *fields: Floats
+) -> list[Array]:
+    """[band, row] the number of the `chosen` [scanline, row] pixels, and each field's sum."""
+    edges, rows, pixels = band_edges(settings), chosen.shape[1], np.flatnonzero(chosen)
+    cell = np.digitize(latitude.take(pixels), edges[1:-1]) * rows + pixels % rows
+    size = (len(edges) - 1) * rows
+    sums = (np.bincount(cell, x.take(pixels), size).astype(np.float64) for x in fields)
+    return [x.reshape(-1, rows) for x in (np.bincount(cell, None, size), *sums)]
+
+
 def bin_centres(settings: BackgroundSettings) -> Floats:
     """The latitudes at the middle of the table's bins."""
     return np.linspace(*settings.latitude, 2 * settings.latitude_bins + 1)[1::2]
 
 
-def sector_sums(
+def band_sums(
     settings: BackgroundSettings,
     *,
     latitude: Floats,
@@ -42,7 +86,7 @@ def sector_sums(
     solar_zenith: Floats,
     rms: Floats,
     snow_ice: Array,
-) -> SectorSums:
+) -> BandSums:
     """Add up a block of [scanline, row] pixels. `snow_ice` holds the NO2 product's codes."""
     clear = (
         (cloud_fraction < settings.max_cloud_fraction)
@@ -51,22 +95,15 @@ def sector_sums(
         & ~snow_or_ice(snow_ice)
         & np.isfinite(slant + factor + factor_trueness)
     )
-    pixels = np.flatnonzero(clear)
-    north, east = latitude.take(pixels), longitude.take(pixels)
-    wide = in_box(north, east, settings.latitude, settings.longitude)
-    equatorial = in_box(north, east, settings.equatorial_latitude, settings.longitude)
-
-    bins, rows = settings.latitude_bins, slant.shape[1]
-    inner_edges = np.linspace(*settings.latitude, bins + 1)[1:-1]
-    band = np.concatenate([np.digitize(north[wide], inner_edges), np.full(equatorial.sum(), bins)])
-    pixels = np.concatenate([pixels[wide], pixels[equatorial]])
-    cell = band * rows + pixels % rows
-
-    def total(weights: Floats | None) -> Array:
-        return np.bincount(cell, weights, (bins + 1) * rows).reshape(bins + 1, rows)
-
-    sums = (total(x.take(pixels)).astype(np.float64) for x in (slant, factor, factor_trueness))
-    return SectorSums(total(None), *sums)
+    fields = slant, factor, factor_trueness
+    parts = (
+        band_totals(settings, latitude, clear & in_box(latitude, longitude, *box), *fields)
+        for box in (
+            (settings.latitude, settings.longitude),
+            (settings.equatorial_latitude, settings.longitude),
+        )
+    )
+    return BandSums(*map(np.stack, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -92,6 +129,14 @@ class Background:
                 f"{north:g}, longitude {west:g} to {east:g}): add the day's Pacific orbits with "
                 "their NO2 files, or give an AUX_BGCHO_ file"
             )
+        background = cls.averaged(sums, settings)
+        for gap in background.gaps():
+            log.warning("background: %s", gap)
+        return background
+
+    @classmethod
+    def averaged(cls, sums: SectorSums, settings: BackgroundSettings) -> "Background":
+        """As `from_sums`, but without its check and its warnings."""
         count = np.where(sums.count > 0, sums.count, np.nan)
 
         def mean(total: Floats, unit: float = 1.0) -> Floats:
@@ -99,10 +144,7 @@ class Background:
             return (total / count / unit).astype(np.float32).astype(np.float64) * unit
 
         slant = mean(sums.slant, MOLECULES_PER_MOLE)
-        background = cls(settings, sums.count, slant, mean(sums.factor), mean(sums.factor_trueness))
-        for gap in background.gaps():
-            log.warning("background: %s", gap)
-        return background
+        return cls(settings, sums.count, slant, mean(sums.factor), mean(sums.factor_trueness))
 
     @property
     def rows(self) -> int:
@@ -114,11 +156,11 @@ class Background:
 
     def correct(self, slant: Floats, latitude: Floats) -> Floats:
         """The corrected slant columns of [scanline, row] pixels."""
-        return slant - self._at(latitude, self._correction)[0]
+        return slant - at_pixels(self.settings, latitude, self.correction)[0]
 
     def sector_factor(self, latitude: Floats) -> tuple[Floats, Floats]:
         """The sector's air mass factor and its trueness for each pixel, as 6-22 needs them."""
-        factor, trueness = self._at(latitude, *self._factor_tables)
+        factor, trueness = at_pixels(self.settings, latitude, *self._factor_tables)
         return factor, trueness
 
     def gaps(self) -> list[str]:
@@ -173,7 +215,7 @@ class Background:
         return np.asarray(self._bin_count >= needed)
 
     @cached_property
-    def _correction(self) -> Floats:
+    def correction(self) -> Floats:
         """[latitude bin, row] all that 6-12 and 6-14 subtract."""
         excess = self.slant - self.settings.reference_column * self.factor
         offset = self._row_offsets(excess)
@@ -221,21 +263,22 @@ class Background:
         shares = [np.interp(np.arange(len(table)), bands, unit) for unit in np.eye(len(bands))]
         return np.asarray(np.transpose(shares) @ np.array(along_rows))
 
-    def _at(self, latitude: Floats, *tables: Floats) -> list[Floats]:
-        """Interpolate [latitude bin, row] tables to pixels, constant beyond the outer centres."""
-        if latitude.shape[1] != self.rows:
-            raise ChochoError(
-                f"the background table has {self.rows} rows, and the granule {latitude.shape[1]}"
-            )
-        (south, north), bins = self.settings.latitude, self.settings.latitude_bins
-        position = np.clip((latitude - south) * (bins / (north - south)) - 0.5, 0, bins - 1)
-        below = np.floor(np.fmax(position, 0))  # fmax gives a NaN latitude a valid index.
-        cell = below.astype(np.intp) * self.rows + np.arange(self.rows)
-        share = position - below
-        return [
-            table.take(cell) + share * np.diff(table, axis=0, append=table[-1:]).take(cell)
-            for table in tables
-        ]
+
+def at_pixels(settings: BackgroundSettings, latitude: Floats, *tables: Floats) -> list[Floats]:
+    """Interpolate [latitude bin, row] tables to pixels, constant beyond the outer centres."""
+    (south, north), (bins, rows) = settings.latitude, tables[0].shape
+    if latitude.shape[1] != rows:
+        raise ChochoError(
+            f"the background table has {rows} rows, and the granule {latitude.shape[1]}"
+        )
+    position = np.clip((latitude - south) * (bins / (north - south)) - 0.5, 0, bins - 1)
+    below = np.floor(np.fmax(position, 0))  # fmax gives a NaN latitude a valid index.
+    cell = below.astype(np.intp) * rows + np.arange(rows)
+    share = position - below
+    return [
+        table.take(cell) + share * np.diff(table, axis=0, append=table[-1:]).take(cell)
+        for table in tables
+    ]
 
 
 def _mean(values: Floats, weights: Array, axis: int) -> Floats:

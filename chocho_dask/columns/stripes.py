@@ -34,7 +34,7 @@ def destripe(settings: StripeSettings, column: Floats, good: Mask) -> Floats:
 
 
 def _row_levels(field: Floats) -> Floats:
-    return _median(np.ascontiguousarray(field.T))
+    return medians(np.ascontiguousarray(field.T))
 
 
 def _plumes(residual: Floats, good: Mask) -> Mask:
@@ -56,7 +56,7 @@ def _deviation(values: Floats) -> float:
     return 1.4826 * float(np.median(np.abs(values[::7])))
 
 
-def _median(values: Floats) -> Floats:
+def medians(values: Floats) -> Floats:
     """Medians along the last axis, without NaN. Sorting is far quicker than `np.nanmedian`."""
     ordered = np.sort(values)
     count: Ints = np.isfinite(ordered).sum(axis=-1, keepdims=True)
@@ -66,12 +66,12 @@ def _median(values: Floats) -> Floats:
 
 def _running_median(values: Floats, width: int) -> Floats:
     half = width // 2
-    return _median(sliding_window_view(np.pad(values, half, constant_values=np.nan), 2 * half + 1))
+    return medians(sliding_window_view(np.pad(values, half, constant_values=np.nan), 2 * half + 1))
 
 
 def _along_track_profile(field: Floats) -> Floats:
     """What all rows share at each scanline, smoothed so that it adds no noise of its own."""
-    return _running_median(_median(field), 51)
+    return _running_median(medians(field), 51)
 
 
 def _drift(settings: StripeSettings, residual: Floats, good: Mask) -> Floats:

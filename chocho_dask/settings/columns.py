@@ -41,6 +41,8 @@ class BackgroundSettings(Section):
     """Only pixels with a solar zenith angle (degrees) below this count."""
     max_rms: float = Field(2e-3, gt=0)
     """Only pixels with a fit RMS below this count."""
+    screen_plumes: bool = False
+    """Leave plumes out of the sector, as the refined column always does."""
 
 
 class ErrorSettings(Section):

@@ -109,7 +109,9 @@ def open_background(path: Path) -> xr.Dataset:
     background = aux_files.read_background(path)
     values = aux_files.background_values(background)
     attributes = {}
-    if (pacific := aux_pacific.read_pacific(path, background.rows)) is not None:
+    if (
+        pacific := aux_pacific.read_pacific(path, background.settings, background.rows)
+    ) is not None:
         values |= aux_pacific.pacific_values(pacific)
         attributes[aux_pacific.NAMES] = ", ".join(pacific.names)
     return _from_file(background_dataset(values, background.settings, attributes), path)
@@ -184,9 +186,10 @@ def background_table(dataset: xr.Dataset) -> Delayed:
 def pacific_table(dataset: xr.Dataset) -> Delayed | None:
     """The sums that a background holds for refining, unless it is an official or an older one."""
     arrays, names = take(dataset, (), aux_pacific.TABLE), dataset.attrs.get(aux_pacific.NAMES)
-    if names is None or len(arrays) < len(aux_pacific.TABLE):
+    if names is None or aux_pacific.TABLE.keys() - {aux_pacific.PLUME_SHIFT, *arrays}:
         return None
-    return task("refine_table", aux_pacific.pacific_of, names, *arrays.values())
+    settings = background_settings(dataset)
+    return task("refine_table", aux_pacific.pacific_of, settings, names, *arrays.values())
 
 
 def _background(settings: BackgroundSettings, *arrays: Array) -> Background:

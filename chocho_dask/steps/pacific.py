@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from chocho_dask.arrays import Array
-from chocho_dask.columns.background import Background, SectorSums, sector_sums
-from chocho_dask.columns.refined.pacific import Pacific, gaps, pacific_inputs
+from chocho_dask.columns.background import Background, BandSums, band_sums
+from chocho_dask.columns.refined.pacific import (
+    Crossing,
+    add_pacific,
+    gaps,
+    join_day,
+    pacific_inputs,
+)
 from chocho_dask.errors import ChochoError, NoCoverage
 from chocho_dask.flags import ERROR_BITS
 from chocho_dask.formats.granules.no2 import FIELDS
@@ -39,7 +44,7 @@ from chocho_dask.steps.provenance import (
     recording,
     settings_after,
 )
-from chocho_dask.steps.refined import add_sector, shared_form, terms_in, whole_segments
+from chocho_dask.steps.refined import read_counted, shared_form, terms_in, whole_segments
 from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
 from chocho_dask.tasks import task, total
 
@@ -56,6 +61,7 @@ def background(
 ) -> xr.Dataset:
     """Average the clear pixels over the Pacific, by latitude and row. This step is lazy.
 
+    A plume in the sector gives a warning, and `screen_plumes` under `[background]` leaves it out.
     Each use of the result averages again, so `compute` it before correcting several granules.
 
     Parameters
@@ -101,7 +107,7 @@ def background(
         plan = graphs.plan(_add_block, inputs[in_sector.index] | more, *arguments)
         parts = graphs.run_on_blocks("background", plan, whole_segments(columns, in_sector.blocks))
         totals.append(total("background", parts))
-    means = task("background_mean", _means, total("background", totals), settings)
+    means = task("background_mean", _means, totals, form[0] if form else (), settings)
 
     sizes = {**slant[0].sizes, "lat_nbins": settings.background.latitude_bins}
     arrays = {}
@@ -115,38 +121,30 @@ def background(
         log.warning("the background mixes slant columns of different references or fit settings")
     if form is not None:
         attributes[aux_pacific.NAMES] = ", ".join(form[0])
-        for name, shape in aux_pacific.table_shapes(len(form[0]), form[1]).items():
+        shapes = aux_pacific.table_shapes(len(form[0]), sizes["lat_nbins"], form[1])
+        for name, shape in shapes.items():
             arrays[name] = graphs.item_of(means, name, shape, np.float64)
     return background_dataset(arrays, settings.background, attributes)
 
 
-@dataclass(frozen=True)
-class _Sums:
-    sector: SectorSums
-    #: None if the Datasets lack something that refining needs.
-    pacific: Pacific | None
-
-    def __add__(self, other: _Sums) -> _Sums:
-        pacific = self.pacific + other.pacific if self.pacific and other.pacific else None
-        return _Sums(self.sector + other.sector, pacific)
-
-
 def _add_block(
     block: Block, in_sector: SectorPart, settings: Settings, more: list[str], terms: tuple[str, ...]
-) -> _Sums:
+) -> Crossing:
     # Both in one task, so that slant columns that are not stored are fitted only once.
-    pacific = add_sector(block, more, terms, in_sector, settings.background) if more else None
-    return _Sums(_add_columns(block, in_sector, settings), pacific)
+    pacific = None
+    if more:
+        pacific = add_pacific(read_counted(block, more, in_sector), terms, settings.background)
+    return Crossing(_add_columns(block, in_sector, settings), pacific)
 
 
-def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> SectorSums:
+def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> BandSums:
     # Reading all NO2 fields makes a damaged granule fail here. Otherwise it would shape the
     # background, and then get no L2 file.
     pixels = block.read(*SLANT_INPUTS, *FIELDS)
     wanted = in_sector.pixels(block) & (flags_with_corners(pixels) & ERROR_BITS == 0)
     wanted &= pixels["cloud_fraction_crb"] < settings.background.max_cloud_fraction
     mass = block.read(*_FACTORS, wanted=wanted)
-    return sector_sums(
+    return band_sums(
         settings.background,
         latitude=pixels["latitude"],
         longitude=pixels["longitude"],
@@ -160,14 +158,16 @@ def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> Sec
     )
 
 
-def _means(both: _Sums, settings: Settings) -> dict[str, Array]:
-    sums = both.sector
-    if not sums.count[:-1].any():
+def _means(
+    granules: list[Crossing], names: tuple[str, ...], settings: Settings
+) -> dict[str, Array]:
+    screening, pacific = join_day(granules, names, settings.background)
+    if not screening.used.count[:-1].any():
         sector = Sectors.of(settings).background
         raise NoCoverage(f"no clear pixel was fitted in the Pacific background sector ({sector})")
-    values = background_values(Background.from_sums(sums, settings.background))
-    if both.pacific is not None:
-        values |= aux_pacific.pacific_values(both.pacific)
-        for gap in gaps(both.pacific) if settings.refine.enabled else ():
+    values = background_values(Background.from_sums(screening.used, settings.background))
+    if pacific is not None:
+        values |= aux_pacific.pacific_values(pacific)
+        for gap in gaps(pacific) if settings.refine.enabled else ():
             log.warning("background: %s", gap)
     return {name: array.astype(metadata(name).dtype) for name, array in values.items()}

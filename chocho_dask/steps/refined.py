@@ -10,26 +10,39 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 
 from chocho_dask.arrays import Array
-from chocho_dask.columns.refined.correction import Correction, Prediction, correct
-from chocho_dask.columns.refined.inputs import (
-    RefiningInputs,
-    inputs,
-    take_pixels,
-    used_terms,
-    value_names,
-)
-from chocho_dask.columns.refined.moments import SEGMENT, add_moments
+from chocho_dask.columns.refined.correction import Correction, correct
+from chocho_dask.columns.refined.inputs import inputs, used_terms, value_names
+from chocho_dask.columns.refined.moments import SEGMENT
 from chocho_dask.columns.refined.pacific import (
     WITHOUT_PACIFIC,
+    Crossing,
     Pacific,
-    add_pacific,
+    add_l2,
     gaps,
+    join_day,
+    l2_inputs,
     pacific_inputs,
 )
-from chocho_dask.columns.refined.regression import Regression, regress
+from chocho_dask.columns.refined.prediction import (
+    Learnt,
+    Prediction,
+    StandardFit,
+    TakenBlock,
+    add_block,
+    learn,
+    predict,
+    take_block,
+)
 from chocho_dask.errors import InputError
-from chocho_dask.formats.products.aux_pacific import NAMES
-from chocho_dask.formats.products.layout import REFINED_SLANT, REFINED_VARIABLES, REFINEMENT_FLAGS
+from chocho_dask.formats.products.aux_pacific import NAMES, PLUME_SHIFT
+from chocho_dask.formats.products.layout import (
+    CURRENT_METHOD,
+    REFINED,
+    REFINED_SLANT,
+    REFINED_VARIABLES,
+    REFINEMENT_FLAGS,
+    REFINEMENT_METHOD,
+)
 from chocho_dask.formats.products.refined import SLANT, STANDARD, refined_variables, term_names
 from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.settings import Settings
@@ -44,6 +57,7 @@ from chocho_dask.steps.datasets import (
     forms,
     load,
     new_dataset,
+    rows_among,
     source_of,
     take,
     task_scanlines,
@@ -59,7 +73,7 @@ log = logging.getLogger(__name__)
 
 #: What two sets of sums must share: the names of the values, and the number of rows.
 _Form = tuple[tuple[str, ...], int]
-_CORRECTION = ("amount", "precision", "flags")
+_CORRECTION = ("amount", "precision", "trueness", "flags")
 
 
 @overload
@@ -94,7 +108,7 @@ def refine(
     -------
     xarray.Dataset, or a list of them
         With `glyoxal_tropospheric_vertical_column_refined` and `glyoxal_slant_column_refined`, the
-        precision of each, and `refinement_flags`. All other variables are unchanged.
+        errors of each, and `refinement_flags`. All other variables are unchanged.
 
     Examples
     --------
@@ -104,35 +118,38 @@ def refine(
     granules = as_list(l2)
     for granule in granules:
         _check(granule)
+    rows: list[Array | None] = [None] * len(granules)
     if background is None:
         pacifics = _own_pacifics(granules, settings)
     else:
         background_settings(background)  # Raises an error unless the Dataset is a background.
         table = pacific_table(background)
-        tables = {form: _if_suited(table, background, form) for form in set(map(_form, granules))}
-        pacifics = [tables[_form(granule)] for granule in granules]
-    refined = list(map(_refined, granules, pacifics))
+        size, names = background.sizes["ground_pixel"], [_form(x)[0] for x in granules]
+        rows = [rows_among(granule, size, "the background") for granule in granules]
+        tables = {one: _if_suited(table, background, one) for one in set(names)}
+        pacifics = [tables[one] for one in names]
+    refined = list(map(_refined, granules, pacifics, rows))
     return refined[0] if hasattr(l2, "data_vars") else refined
 
 
 def keep_refinement(l2: xr.Dataset, source: xr.Dataset) -> xr.Dataset | None:
-    """Refine `l2` as its pixels were refined in the L2 file `source`. None if they were not.
+    """Refine `l2` as its pixels were refined in the L2 file `source`, if by today's method.
 
     Refining corrects the slant column, so its result holds for other air mass factors too.
     """
     if not all(name in source.variables for name in REFINED_VARIABLES):
         return None
-    stored = take(source, (SLANT, REFINED_SLANT, f"{REFINED_SLANT}_precision", REFINEMENT_FLAGS))
+    errors = f"{REFINED_SLANT}_precision", f"{SLANT}_trueness", f"{REFINED_SLANT}_trueness"
+    stored = take(source, (SLANT, REFINED_SLANT, *errors, REFINEMENT_FLAGS))
     earlier = {f"earlier {name}": values for name, values in stored.items()}
-    plan = graphs.plan(_apply_again, take(l2, STANDARD) | earlier, list(earlier))
-    refined = graphs.lazy_results("refine", plan, blocks_of(l2), forms(l2, REFINED_VARIABLES))
-    return new_dataset(refined, l2.attrs, l2, list(l2.variables))
+    return _with_refined(l2, graphs.plan(_apply_again, take(l2, STANDARD) | earlier, list(earlier)))
 
 
 def _apply_again(block: Block, earlier: list[str]) -> dict[str, Array]:
     values = block.read(*STANDARD, *earlier)
-    standard, refined, precision, flags = (values[name] for name in earlier)
-    return refined_variables(values, Correction(standard - refined, precision, flags))
+    standard, refined, precision, *truenesses, flags = (values[name] for name in earlier)
+    added = np.sqrt(np.maximum(truenesses[1] ** 2 - truenesses[0] ** 2, 0))
+    return refined_variables(values, Correction(standard - refined, precision, added, flags))
 
 
 def shared_form(granules: Sequence[xr.Dataset]) -> _Form | None:
@@ -142,18 +159,11 @@ def shared_form(granules: Sequence[xr.Dataset]) -> _Form | None:
     return found.pop() if whole and len(found) == 1 and used_terms(terms_in(granules[0])) else None
 
 
-def add_sector(
-    block: Block,
-    variables: Iterable[str],
-    terms: tuple[str, ...],
-    in_sector: SectorPart,
-    settings: BackgroundSettings,
-) -> Pacific:
-    """The Pacific sums of one block, which must be one of the `whole_segments`."""
+def read_counted(block: Block, variables: Iterable[str], in_sector: SectorPart) -> dict[str, Array]:
+    """Read a block. Scanlines that count in another granule get no latitude, and so no part."""
     values = block.read(*variables)
     counted = in_sector.counted[block.scanlines.start : block.scanlines.stop, None]
-    latitude = np.where(counted, values["latitude"], np.nan)
-    return add_pacific(values | {"latitude": latitude}, terms, settings)
+    return values | {"latitude": np.where(counted, values["latitude"], np.nan)}
 
 
 def whole_segments(dataset: xr.Dataset, within: Sequence[range] | None = None) -> list[range]:
@@ -190,13 +200,20 @@ def _form(granule: xr.Dataset) -> _Form:
     return value_names(terms_in(granule), granule.variables), granule.sizes["ground_pixel"]
 
 
-def _if_suited(table: Delayed | None, background: xr.Dataset, form: _Form) -> Delayed | None:
-    names, rows = form
+def _if_suited(
+    table: Delayed | None, background: xr.Dataset, names: tuple[str, ...]
+) -> Delayed | None:
     if table is None:
         cause = "holds no sums for refining"
-    elif (background.attrs[NAMES], background.sizes["ground_pixel"]) != (", ".join(names), rows):
-        cause = "was made with other terms or rows"
+    elif background.attrs[NAMES] != ", ".join(names):
+        cause = "was made with other terms"
     else:
+        if PLUME_SHIFT not in background.variables:
+            log.warning(
+                "the background in %s is of release 0.2.0 and was not screened for plumes, so one "
+                "in the sector would shift the refined column too",
+                source_of(background),
+            )
         return table
     log.warning("the background in %s %s, so %s", source_of(background), cause, WITHOUT_PACIFIC)
     return None
@@ -208,51 +225,74 @@ def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[Dela
         day = np.nanmin(load(granule, "time")[0]).astype("datetime64[D]")
         days[day, _form(granule)].append(index)
     pacifics: list[Delayed | None] = [None] * len(granules)
-    for (day, _), indices in days.items():
-        alike, parts = [granules[index] for index in indices], []
+    for (day, (names, _)), indices in days.items():
+        alike, totals = [granules[index] for index in indices], []
         recorded = recorded_settings(alike[0]) or Settings()
         settings = recorded if given is None else resolve_settings(given)
+        # Whether the plumes are in the standard column was settled when that was made.
+        screened = {"screen_plumes": recorded.background.screen_plumes}
+        sector = settings.background.model_copy(update=screened)
         for in_sector in crossings(alike, Sectors.of(settings).background):
             granule = alike[in_sector.index]
-            arrays = take(granule, pacific_inputs(granule.variables))
-            arguments = list(arrays), terms_in(granule), in_sector, settings.background
-            plan = graphs.plan(add_sector, arrays, *arguments)
-            parts += graphs.run_on_blocks("refine", plan, whole_segments(granule, in_sector.blocks))
-        if not parts:
+            arrays = take(granule, l2_inputs(granule.variables))
+            plan = graphs.plan(_add_l2, arrays, list(arrays), terms_in(granule), in_sector, sector)
+            parts = graphs.run_on_blocks("refine", plan, whole_segments(granule, in_sector.blocks))
+            totals.append(total("refine", parts))
+        if not totals:
             log.warning("%s: %s", day, *gaps(None))
-        sums = total("refine", parts) if parts else None
+        pacific = task("refine_pacific", _join_day, totals, names, sector) if totals else None
         for index in indices:
-            pacifics[index] = sums
+            pacifics[index] = pacific
     return pacifics
 
 
-def _refined(granule: xr.Dataset, pacific: Delayed | None) -> xr.Dataset:
-    arrays, blocks = take(granule, inputs(granule.variables)), whole_segments(granule)
-    plan = graphs.plan(_take_block, arrays, list(arrays), terms_in(granule))
-    # Only the clear pixels' values are kept. Reading them again would double the cost.
-    pixels = graphs.run_on_blocks("refine", plan, blocks)
-    moments = total("refine", [task("refine_moments", add_moments, x) for x in pixels])
-    regression = task("refine_regression", regress, moments, pacific)
-    predictions = [task("refine_noise", Prediction.of, x, regression) for x in pixels]
-    whole = task("refine_correction", _correct, predictions, regression, pacific)
+def _add_l2(
+    block: Block,
+    variables: list[str],
+    terms: tuple[str, ...],
+    in_sector: SectorPart,
+    settings: BackgroundSettings,
+) -> Crossing:
+    return add_l2(read_counted(block, variables, in_sector), terms, settings)
+
+
+def _join_day(
+    granules: list[Crossing], names: tuple[str, ...], settings: BackgroundSettings
+) -> Pacific | None:
+    return join_day(granules, names, settings)[1]
+
+
+def _refined(granule: xr.Dataset, pacific: Delayed | None, rows: Array | None) -> xr.Dataset:
+    fit = StandardFit.of(terms_in(granule), recorded_settings(granule))
+    arrays = take(granule, fit.inputs(granule.variables))
+    plan = graphs.plan(_take_block, arrays, list(arrays), fit)
+    blocks = graphs.run_on_blocks("refine", plan, whole_segments(granule))
+    sums = total("refine", [task("refine_moments", add_block, x) for x in blocks])
+    learnt = task("refine_regression", learn, sums, pacific, _form(granule)[0], rows)
+    predictions = [task("refine_noise", predict, x, learnt) for x in blocks]
+    whole = task("refine_correction", _correct, predictions, learnt)
 
     form = (granule.sizes["ground_pixel"], len(_CORRECTION)), np.float32
     spans = even_blocks(granule.sizes["scanline"], task_scanlines(granule))
     correction = graphs.cut_up("refine_part", _part_of, whole, spans, form)
     plan = graphs.plan(_apply, take(granule, STANDARD) | {"correction": correction})
-    results = forms(granule, REFINED_VARIABLES)
-    refined = graphs.lazy_results("refine", plan, blocks_of(granule), results)
-    return new_dataset(refined, granule.attrs, granule, list(granule.variables))
+    return _with_refined(granule, plan)
 
 
-def _take_block(block: Block, variables: list[str], terms: tuple[str, ...]) -> RefiningInputs:
-    return take_pixels(block.read(*variables), terms)
+def _with_refined(l2: xr.Dataset, plan: graphs.Plan) -> xr.Dataset:
+    refined = graphs.lazy_results("refine", plan, blocks_of(l2), forms(l2, REFINED_VARIABLES))
+    attributes = l2.attrs | {REFINEMENT_METHOD: CURRENT_METHOD}
+    # A Dataset from `open_l2` has this sum of the errors of its earlier refined column.
+    kept = [name for name in l2.variables if name != f"{REFINED}_total_error"]
+    return new_dataset(refined, attributes, l2, kept)
 
 
-def _correct(
-    blocks: list[Prediction], regression: Regression, pacific: Pacific | None
-) -> Correction:
-    return correct(Prediction.join(blocks), regression, pacific)
+def _take_block(block: Block, variables: list[str], fit: StandardFit) -> TakenBlock:
+    return take_block(block.read(*variables), fit)
+
+
+def _correct(blocks: list[Prediction], learnt: Learnt) -> Correction:
+    return correct(blocks, learnt.regression)
 
 
 def _part_of(correction: Correction, scanlines: range) -> Array:
@@ -263,5 +303,6 @@ def _part_of(correction: Correction, scanlines: range) -> Array:
 
 def _apply(block: Block) -> dict[str, Array]:
     values = block.read(*STANDARD, "correction")
-    amount, precision, flags = np.moveaxis(values["correction"], -1, 0)
-    return refined_variables(values, Correction(amount, precision, flags.astype(np.uint8)))
+    amount, precision, trueness, flags = np.moveaxis(values["correction"], -1, 0)
+    correction = Correction(amount, precision, trueness, flags.astype(np.uint8))
+    return refined_variables(values, correction)

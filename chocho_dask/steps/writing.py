@@ -94,8 +94,8 @@ def l2_file(l2: xr.Dataset, folder: Path, scratch: Path) -> Delayed:
     """The task that writes an L2 file and returns its path. Blocks wait for it in `scratch`."""
     pixels = [name for name, variable in layout.L2_VARIABLES.items() if variable.per_pixel]
     inputs = take(l2, (COLUMN, "qa_value", *SLANT_INPUTS), (*pixels, *SATELLITE))
-    if refined := layout.REFINED in l2.variables:
-        inputs |= take(l2, layout.REFINED_VARIABLES)
+    method = int(l2.attrs.get(layout.REFINEMENT_METHOD, 1)) if layout.REFINED in l2.variables else 0
+    inputs |= take(l2, layout.refined_by(method))
     settings = recorded_settings(l2) or Settings()
     header = _header(l2, settings)
     name = parse_name(str(l2.attrs.get("radiance_file", "")))
@@ -103,7 +103,7 @@ def l2_file(l2: xr.Dataset, folder: Path, scratch: Path) -> Delayed:
         "collection": name.collection if name else 0,
         "start": name.start if name else np.nanmin(header.times),
         "end": name.end if name else np.nanmax(header.times),
-        "refined": refined,
+        "refinement_method": method,
     }
     blocks = _encoded("columns", l2, inputs, header, scratch, settings.stripes.enabled)
     arguments = folder, share((header, own)), background_table(l2), settings, blocks

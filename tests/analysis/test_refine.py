@@ -76,12 +76,13 @@ def test_official_files_gain_the_column_and_lose_nothing(hard_run, official, tmp
     np.testing.assert_allclose(values[REFINED] * factor, values[REFINED_SLANT], atol=2e-8)
 
 
-def test_a_file_of_the_first_release_with_too_few_pixels_keeps_its_column(tmp_path, caplog):
+def test_a_file_of_the_first_release_with_too_few_pixels_keeps_its_noise(tmp_path, caplog):
     (copy,) = chocho_dask.refine(RELEASED, tmp_path)
     values = read(copy)
-    np.testing.assert_array_equal(values[REFINED], values[COLUMN])
+    # Only the correction for NO2 differs.
+    np.testing.assert_allclose(values[REFINED], values[COLUMN], atol=6e13 / MOLECULES)
     precisions = (values[f"{name}_precision"] for name in (REFINED, COLUMN))
-    np.testing.assert_allclose(*precisions, rtol=1e-3)
+    np.testing.assert_allclose(*precisions, rtol=5e-3)
     assert (values["refinement_flags"][np.isfinite(values[COLUMN])] & RefinementFlag.NO_OCEAN).all()
     assert "no pixels of the Pacific" in caplog.text
 
@@ -93,7 +94,7 @@ def test_copies_can_be_refined_again_also_inside_the_input_folder(tmp_path):
     twice = read(*chocho_dask.refine(again, tmp_path / "twice"))
     assert twice.keys() == first.keys()
     for name, values in first.items():
-        np.testing.assert_allclose(twice[name], values, rtol=2e-4)
+        np.testing.assert_allclose(twice[name], values, rtol=6e-4)
 
 
 def test_no_input_is_overwritten(tmp_path):

@@ -1,7 +1,8 @@
 """A granule of fit results from a linear model, without the simulator or the fit.
 
-Glyoxal's noise is 0.6 r + 0.64 a + 0.48 b, in units of its precision. The noise of O4 is a, that of
-liquid water b, and r is its own. So the best that refining can leave is 0.6 of the scatter.
+Glyoxal's noise is 0.6 r + 0.4 a + 0.4 b + √0.32 c, in units of its precision. The noise of O4 is a,
+that of liquid water b, that of the offset c, and r is its own. So the best that refining can leave
+is 0.6 of the scatter, and the offset alone leaves 0.82.
 """
 
 import functools
@@ -9,26 +10,33 @@ import operator
 
 import numpy as np
 
-from chocho_dask.columns.refined.correction import Prediction, correct
-from chocho_dask.columns.refined.inputs import take_pixels
-from chocho_dask.columns.refined.moments import add_moments
-from chocho_dask.columns.refined.pacific import add_pacific
-from chocho_dask.columns.refined.regression import regress
+from chocho_dask.columns.refined.correction import correct
+from chocho_dask.columns.refined.inputs import value_names
+from chocho_dask.columns.refined.pacific import add_l2, join_day
+from chocho_dask.columns.refined.prediction import (
+    StandardFit,
+    add_block,
+    learn,
+    predict,
+    take_block,
+)
+from chocho_dask.flags import RefinementFlag
 from chocho_dask.settings.columns import BackgroundSettings
 
-NAMES = ("glyoxal", "NO2_296K", "O4", "Liquid Water", "not fitted")
-GLYOXAL, NO2, O4, WATER = range(4)
+NAMES = ("glyoxal", "NO2_296K", "O4", "Liquid Water", "Offset_0", "not fitted")
+GLYOXAL, NO2, O4, WATER, OFFSET = range(5)
 PRECISION = 2e-5
 #: Each term has a unit of its own.
-UNITS = np.array([PRECISION, 1e-4, 3e5, 1.4, np.nan])
+UNITS = np.array([PRECISION, 1e-4, 3e5, 1.4, 8e-3, np.nan])
+SECTOR = BackgroundSettings()
 
 
 def granule(seed, scanlines=1600, rows=20, land=False, longitude=190.0):
     """Its true glyoxal is 0, and a third of it is cloudy."""
     random, shape = np.random.default_rng(seed), (scanlines, rows)
-    own, a, b, no2, shift, squeeze, factor = random.standard_normal((7, *shape))
-    terms = np.stack([0.6 * own + 0.64 * a + 0.48 * b, no2, a, b, a], -1)
-    terms[..., 1:] += random.normal(0, 30, (rows, 4))
+    own, a, b, c, no2, shift, squeeze, factor = random.standard_normal((8, *shape))
+    terms = np.stack([0.6 * own + 0.4 * (a + b) + 0.32**0.5 * c, no2, a, b, c, a], -1)
+    terms[..., 1:] += random.normal(0, 30, (rows, 5))
     cloud = np.where(random.random(shape) < 1 / 3, 0.6, random.uniform(0, 0.2, shape))
     full = functools.partial(np.full, shape)
     return {
@@ -41,6 +49,7 @@ def granule(seed, scanlines=1600, rows=20, land=False, longitude=190.0):
         "solar_zenith_angle": full(30.0),
         "viewing_zenith_angle": full(10.0),
         "cloud_fraction_crb": cloud,
+        "glyoxal_tropospheric_air_mass_factor": full(2.0),
         "surface_albedo": full(0.05),
         "surface_pressure": full(1e5),
         "snow_ice_flag": full(0 if land else 255, np.uint8),
@@ -61,20 +70,21 @@ def blocks(values, size):
 
 
 def pacific_of(values, size=4096):
-    parts = (add_pacific(block, NAMES, BackgroundSettings()) for block in blocks(values, size))
-    return functools.reduce(operator.add, parts)
+    parts = (add_l2(block, NAMES, SECTOR) for block in blocks(values, size))
+    return join_day([functools.reduce(operator.add, parts)], value_names(NAMES, values), SECTOR)[1]
 
 
 def correction_of(values, pacific, size=4096):
-    pixels = [take_pixels(block, NAMES) for block in blocks(values, size)]
-    moments = functools.reduce(operator.add, map(add_moments, pixels))
-    regression = regress(moments, pacific)
-    prediction = Prediction.join([Prediction.of(x, regression) for x in pixels])
-    return correct(prediction, regression, pacific)
+    taken = [take_block(block, StandardFit(NAMES, None)) for block in blocks(values, size)]
+    sums = functools.reduce(operator.add, map(add_block, taken))
+    learnt = learn(sums, pacific, value_names(NAMES, values))
+    return correct([predict(block, learnt) for block in taken], learnt.regression)
 
 
 def refined(values, pacific):
     """The column and its precision in units of the fit's precision, and the flags."""
     correction = correction_of(values, pacific)
+    # These terms are not those of the default fit, so every pixel has this flag.
+    flags = correction.flags ^ np.uint8(RefinementFlag.STANDARD_NO2_CORRECTION)
     column = values["fitted_slant_columns"][..., GLYOXAL] - correction.amount
-    return column / PRECISION, correction.precision / PRECISION, correction.flags
+    return column / PRECISION, correction.precision / PRECISION, flags

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chocho_dask.columns.background import Background, sector_sums
+from chocho_dask.columns.background import Background, band_sums
 from chocho_dask.errors import ChochoError
 from chocho_dask.settings.columns import BackgroundSettings
 
@@ -29,7 +29,7 @@ def scene(latitudes, slant, **changes):
 
 
 def fitted(pixels, settings=DEFAULTS):
-    return Background.from_sums(sector_sums(settings, **pixels), settings)
+    return Background.from_sums(band_sums(settings, **pixels).in_bins(settings), settings)
 
 
 def corrected(pixels, settings=DEFAULTS):
@@ -119,10 +119,10 @@ def test_any_cover_gives_every_pixel_a_column_whatever_the_blocks(rows, cut, clo
     slant = random.normal(0, 1e15, cloud.shape)
     pixels = scene(np.linspace(-60, 60, 60), slant, cloud_fraction=cloud)
     head, tail = (
-        sector_sums(DEFAULTS, **{name: values[part] for name, values in pixels.items()})
+        band_sums(DEFAULTS, **{name: values[part] for name, values in pixels.items()})
         for part in (slice(cut), slice(cut, None))
     )
-    result = Background.from_sums(tail + head, DEFAULTS).correct(
+    result = Background.from_sums((tail + head).in_bins(DEFAULTS), DEFAULTS).correct(
         pixels["slant"], pixels["latitude"]
     )
     assert result.dtype == np.float32

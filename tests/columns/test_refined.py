@@ -28,22 +28,53 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-@pytest.mark.parametrize("land", [False, True])
-def test_the_scatter_nears_the_best_possible_and_the_precision_says_so(pacific, land):
+@pytest.mark.parametrize(("land", "least", "most"), [(False, 0.59, 0.625), (True, 0.72, 0.77)])
+def test_the_scatter_falls_and_the_precision_says_so(pacific, land, least, most):
     values = granule(1, land=land)
     column, precision, flags = (x[clear(values)] for x in refined(values, pacific))
-    assert 0.59 < rms(column) < 0.625
+    assert least < rms(column) < most
     assert rms(precision) == pytest.approx(rms(column), rel=0.02)
     assert not flags.any()
+    # Where the prediction has faded, the pixel's own precision is nearer to the fit's.
+    faded = precision > 0.9
+    assert faded.any() == land
+    assert not land or rms(column[faded]) == pytest.approx(rms(precision[faded]), rel=0.06)
 
 
 def test_a_term_that_really_varies_is_trusted_less(pacific):
-    values = granule(2, land=True)
+    values = granule(2)
     add(values, O4, np.random.default_rng(0).normal(0, 2, values["latitude"].shape))
     column, precision, _ = (x[clear(values)] for x in refined(values, pacific))
-    best = np.sqrt(1 - 0.48**2 - 0.64**2 / (1 + 2**2))
+    best = np.sqrt(1 - 0.32 - 0.4**2 - 0.4**2 / (1 + 2**2))
     assert rms(column) == pytest.approx(best, rel=0.02)
     assert rms(precision) == pytest.approx(best, rel=0.02)
+
+
+def moved_by(values, pacific, place, o4, water):
+    """How far a real change of these terms moves the clear pixels in a place, in precisions."""
+    before = refined(values, pacific)[0]
+    add(values, O4, o4 * place)
+    add(values, WATER, water * place)
+    return (refined(values, pacific)[0] - before)[place & clear(values)].mean()
+
+
+@given(size=st.floats(0.3, 30), angle=st.floats(0, 2 * np.pi))
+def test_no_change_of_the_absorbers_moves_land_by_more_than_a_bound(pacific, size, angle):
+    values = granule(16, land=True)
+    place = np.random.default_rng(0).random(values["latitude"].shape) < 0.04
+    # Taken for noise, it would move the column by up to 0.57 times its size.
+    assert abs(moved_by(values, pacific, place, size * np.cos(angle), size * np.sin(angle))) < 0.15
+
+
+@pytest.mark.parametrize(("code", "guarded"), [(21, True), (41, True), (13, True), (61, False)])
+def test_lakes_and_shallows_that_are_flagged_as_water_are_guarded_as_land_is(
+    pacific, code, guarded
+):
+    values = granule(17)
+    values["surface_classification"] = np.full(values["latitude"].shape, code, np.uint8)
+    place = np.random.default_rng(0).random(values["latitude"].shape) < 0.02
+    moved = moved_by(values, pacific, place, 0, 2)
+    assert abs(moved) < 0.12 if guarded else moved < -0.6
 
 
 @pytest.mark.parametrize("land", [False, True])
@@ -67,7 +98,7 @@ def test_a_change_that_neighbouring_rows_share_moves_no_mean(pacific):
     before = refined(values, pacific)[0]
     field = gaussian_filter(np.random.default_rng(0).normal(size=before.shape), 25)
     add(values, WATER, field / field.std())
-    # Taken for noise, it would move the columns by 0.48.
+    # Taken for noise, it would move the columns by 0.4.
     assert rms((refined(values, pacific)[0] - before)[clear(values)]) < 0.07
 
 
@@ -88,7 +119,7 @@ def test_a_wild_pixel_keeps_the_standard_column_and_spares_its_neighbours(pacifi
     values = granule(6)
     values["cloud_fraction_crb"][800, 7] = 0
     before = refined(values, pacific)[0]
-    values["fitted_slant_columns"][800, 7, O4] += 16 * linear.UNITS[O4]
+    values["fitted_slant_columns"][800, 7, O4] += 26 * linear.UNITS[O4]
     column, precision, flags = refined(values, pacific)
     assert flags[800, 7] == Flag.UNSUITABLE_SCENE
     assert precision[800, 7] == pytest.approx(1)
@@ -114,7 +145,7 @@ def test_without_a_pacific_a_granule_learns_from_its_own_ocean():
     values = granule(8)
     column, _, flags = (x[clear(values)] for x in refined(values, None))
     assert rms(column) < 0.62
-    assert (flags == Flag.NO_BRIGHTNESS_CORRECTION).all()
+    assert (flags == Flag.NO_BRIGHTNESS_CORRECTION | Flag.SECTOR_NOT_SCREENED).all()
 
 
 def test_without_any_ocean_the_standard_column_stays():
@@ -168,7 +199,9 @@ def test_the_estimated_brightness_against_radiative_transfer(shared):
     cases = np.genfromtxt(shared / "box_amf_cases.csv", delimiter=",", names=True)
     cosines = (np.cos(np.radians(cases[f"{x}_zenith_angle"])) for x in ("solar", "viewing"))
     air = cases["surface_pressure_hpa"] / 1013.25
-    ratio = clear_reflectance(cases["surface_albedo"], air, *cosines) / cases["toa_reflectance"]
+    ratio = (
+        sum(clear_reflectance(cases["surface_albedo"], air, *cosines)) / cases["toa_reflectance"]
+    )
     assert rms(ratio - 1) < 0.15
 
 
@@ -217,7 +250,7 @@ def test_any_values_give_a_correction(seed, scanlines, rows, bad, share):
 
 
 def test_a_sparse_pacific_gives_less_gain_and_the_precision_says_so():
-    sparse, values = linear.pacific_of(granule(14, 70, rows=200)), granule(15, 200, 200, land=True)
+    sparse, values = linear.pacific_of(granule(14, 70, rows=200)), granule(15, 120, 200)
     column, precision, flags = refined(values, sparse)
     chosen = clear(values) & (flags & Flag.NO_OCEAN == 0)
     assert chosen.mean() > 0.5

@@ -48,7 +48,7 @@ def assert_same(found, expected, names=None):
     for name in names or expected:
         exact = expected[name].dtype.kind != "f"
         floor = 1e11 / MOLECULES if "column" in name and not name.startswith("fitted") else 0
-        floor *= 10 if "refined" in name else 1
+        floor *= 30 if "refined" in name else 1  # It is made from the rounded radiance and shift.
         np.testing.assert_allclose(
             found[name], expected[name], 0 if exact else 5e-4, 0 if exact else floor, err_msg=name
         )

@@ -1,15 +1,17 @@
 """From a whole granule's predicted noise to what is subtracted from each pixel."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Floats, Mask, SizedByArrays
-from chocho_dask.columns.refined.inputs import LAND, OTHER, SEA, RefiningInputs
-from chocho_dask.columns.refined.moments import project
-from chocho_dask.columns.refined.pacific import Pacific, fit_line
-from chocho_dask.columns.refined.regression import Regression
+from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Mask, SizedByArrays
+from chocho_dask.columns.refined.inputs import LAND, OTHER, SEA, plain
+from chocho_dask.columns.refined.moments import PARTS
+from chocho_dask.columns.refined.prediction import Prediction
+from chocho_dask.columns.refined.regression import COLOUR, FIRM, GROUND, Regression
+from chocho_dask.compiled.jit import inlined, kernel
 from chocho_dask.flags import RefinementFlag
 
 #: Local means are taken over bins of this many scanlines.
@@ -20,27 +22,34 @@ _ALONG, _AREA = (48.0, 0.0), (5.0, 5.0)
 _FEW = 0.1
 #: A prediction beyond this many precisions is no noise, but a scene unlike its neighbours.
 _OUTLIER = 5.0
+#: A precision that gives a pixel the weight 1 in the local means, and the largest weight.
+_TYPICAL, _HEAVIEST = 1e15 / MOLECULES_PER_MOLE, 1e6
+#: Lakes and shallows are of the kind LAND, but take their local means among themselves.
+_INLAND_WATER = 3
+#: The systematic error that the ground may leave in a slant column whose noise was removed.
+_GROUND_ERROR = 5e13 / MOLECULES_PER_MOLE
+
+# Over land, a part of the prediction fades out where the absorbers move by more than noise usually
+# moves them. Whatever the ground does to them then has a bounded effect, however strong it is.
+#: The shares of the parts FIRM and GROUND that are subtracted where nothing has faded.
+_FIRM_SHARE, _GROUND_SHARE = 0.94, 0.49
+#: The widths of the fading, in precisions: of both parts with COLOUR, and of each with GROUND.
+_COLOUR_WIDTH, _FIRM_WIDTH, _GROUND_WIDTH = 1.65, 3.0, 1.55
 
 
-@dataclass(frozen=True)
-class Prediction(SizedByArrays):
-    """What `correct` needs of each [scanline, row] pixel, small enough to hold for an orbit."""
+def _ground_moments() -> tuple[float, float]:
+    """The means of x²f and of (xf)², for noise x of unit variance and its fading f."""
+    x = np.linspace(-6, 6, 121)
+    chance, fading = np.exp(-0.5 * x**2), np.exp(-0.5 * (x / _GROUND_WIDTH) ** 4)
+    first, second = (float(np.average(x**2 * fading**n, weights=chance)) for n in (1, 2))
+    return first, second
 
-    #: The predicted noise, from `project`. It still holds the level that neighbours share.
-    noise: Floats
-    precision: Floats
-    darkness: Floats
-    kind: Array
-    land: Array
 
-    @classmethod
-    def of(cls, pixels: RefiningInputs, regression: Regression) -> "Prediction":
-        noise = project(pixels, regression.coefficients)
-        return cls(noise, pixels.precision, pixels.darkness, pixels.kind, pixels.land)
-
-    @classmethod
-    def join(cls, blocks: Sequence["Prediction"]) -> "Prediction":
-        return cls(*(np.concatenate([getattr(x, one.name) for x in blocks]) for one in fields(cls)))
+_GROUND_COVARIANCE, _GROUND_VARIANCE = _ground_moments()
+_UNSUITABLE, _FEW_NEIGHBOURS = (
+    np.uint8(RefinementFlag.UNSUITABLE_SCENE),
+    np.uint8(RefinementFlag.FEW_NEIGHBOURS),
+)
 
 
 @dataclass(frozen=True)
@@ -50,46 +59,36 @@ class Correction(SizedByArrays):
     amount: Floats
     #: Of the slant column, once `amount` is subtracted.
     precision: Floats
+    #: The systematic error that refining adds to the standard column's.
+    trueness: Floats
     flags: Array
 
 
-def correct(prediction: Prediction, regression: Regression, pacific: Pacific | None) -> Correction:
+def correct(blocks: Sequence[Prediction], regression: Regression) -> Correction:
     """All that refining subtracts from the slant columns of one granule."""
-    shape, precision = prediction.kind.shape, prediction.precision
-    kinds = np.where(_coast(prediction.land), np.int8(OTHER), prediction.kind)
-    flags = (kinds == OTHER) * np.uint8(RefinementFlag.UNSUITABLE_SCENE)
+    # This task sets a worker's peak of memory, so it works in place, on these joined copies.
+    noise, fit_precision, amount, trueness, flags, groups, land = (
+        np.concatenate([getattr(block, name) for block in blocks], axis=-2)
+        for name in ("noise", "precision", "bias", "bias_error", "flags", "kind", "land")
+    )
+    groups[(groups == LAND) & (land == 0)] = _INLAND_WATER
+    groups[_coast(land)] = OTHER
+    flags |= (groups == OTHER) * _UNSUITABLE
     flags |= ~regression.known * np.uint8(RefinementFlag.NO_OCEAN)
-    # This task sets a worker's peak of memory, so it works in place and frees arrays early.
-    amount, left = np.zeros(shape, np.float32), np.ones(shape, np.float32)
-    for kind in (SEA, LAND):
-        chosen = (kinds == kind) & regression.known
-        if not len(lines := np.flatnonzero(chosen.any(axis=1))):
-            continue
-        part = slice(lines[0] - lines[0] % _BIN, lines[-1] + 1)
-        chosen, sigma = chosen[part], precision[part]
-        noise, lost = _deviations(prediction.noise[part], sigma, chosen)
-        if (wild := np.abs(noise) > _OUTLIER * sigma).any():
-            flags[part] |= wild * np.uint8(RefinementFlag.UNSUITABLE_SCENE)
-            chosen &= ~wild
-            del noise, lost
-            noise, lost = _deviations(prediction.noise[part], sigma, chosen)
-        trust = regression.trust[kind].astype(np.float32)
-        gain = (trust * (2 - trust) * regression.explained[kind]).astype(np.float32)
-        amount[part] += trust * noise
-        left[part] -= gain * lost
-        few = chosen & ((lost < 1 - _FEW) | (trust < 1))
-        flags[part] |= few * np.uint8(RefinementFlag.FEW_NEIGHBOURS)
-        del noise, lost
+    groups[:, ~regression.known] = OTHER
 
-    bias: Floats = np.full(shape, np.nan, np.float32)
-    if pacific is not None:
-        line = fit_line(pacific.brightness)
-        np.multiply(line.slope.astype(np.float32), prediction.darkness, out=bias)
-        bias += line.offset.astype(np.float32)
-    unknown = np.isnan(bias)
-    flags |= unknown * np.uint8(RefinementFlag.NO_BRIGHTNESS_CORRECTION)
-    np.add(amount, bias, out=amount, where=~unknown)
-    return Correction(amount, np.multiply(np.sqrt(left, out=left), precision, out=left), flags)
+    result = amount, fit_precision.copy(), trueness, flags
+    pixels = plain(noise, np.float32), plain(fit_precision, np.float32), plain(groups, np.int8)
+    for group, kind in ((SEA, SEA), (LAND, LAND), (_INLAND_WATER, LAND)):
+        if not len(lines := np.flatnonzero((groups == group).any(axis=1))):
+            continue
+        span = int(lines[0] - lines[0] % _BIN), int(lines[-1] + 1)
+        means = _local_means(pixels, group, span)
+        if _drop_outliers(pixels, group, span, means, flags):
+            means = _local_means(pixels, group, span)
+        rows = np.vstack([regression.trust[kind], regression.explained[kind].T])
+        _subtract(pixels, group, span, means, plain(rows, np.float64), result)
+    return Correction(*result)
 
 
 def _coast(land: Array) -> Mask:
@@ -99,41 +98,121 @@ def _coast(land: Array) -> Mask:
     return np.asarray(around | surface[1:-1, :-2] | surface[1:-1, 2:] == 3)
 
 
-def _deviations(values: Floats, precision: Floats, chosen: Mask) -> tuple[Floats, Floats]:
-    """The chosen values less their local means, and the share of their variance that is left.
+#: The parts of the predicted noise, the fit's precision, and each pixel's group.
+_Pixels = tuple[Array, Array, Array]
 
-    The mean along the row takes out what belongs to that row of the detector. The mean of the area
-    takes out real changes that neighbouring rows share, so that refining moves no mean of an area.
+
+def _local_means(pixels: _Pixels, group: int, span: tuple[int, int]) -> tuple[Array, Array]:
+    """For one group in a span of scanlines, two [..., bin, row] arrays.
+
+    The first has each part's local mean: that along the row, which belongs to the detector, plus
+    that of the area, so that refining moves no mean of an area. The second has, for both means,
+    the share of a pixel's noise variance that subtracting it costs, for a pixel of weight 1.
     """
-    typical = np.median(precision[chosen][::17])
-    weight = _binned(np.where(chosen, typical / precision, 0) ** 2)
-    values = _binned(np.where(chosen, values, 0))
-    weights, lost, work = weight.sum(axis=1), np.ones_like(weight), np.empty_like(weight)
+    parts, bins = 1 if group == SEA else PARTS, -(-(span[1] - span[0]) // _BIN)
+    sums = np.zeros((1 + parts, bins, pixels[1].shape[1]), np.float32)
+    _add_bins(pixels, group, span, sums)
+    weights, sums = sums[0], sums[1:]
+    means, costs = np.zeros_like(sums), []
     for sigmas in (_ALONG, _AREA):
         total = np.maximum(_smoothed(weights, sigmas), 1e-15)
-        sums = np.multiply(weight, values, out=work).sum(axis=1)
-        values -= (_smoothed(sums, sigmas) / total)[:, None]
-        squares = _smoothed(weights, (sigmas[0] / 2**0.5, sigmas[1] / 2**0.5))
-        np.multiply(weight, (squares / total**2)[:, None], out=work)
-        lost *= np.maximum(np.subtract(1, work, out=work), 0, out=work)
-    values, lost = (x.reshape(-1, chosen.shape[1])[: len(chosen)] for x in (values, lost))
-    values *= chosen
-    lost *= chosen
-    return values, lost
-
-
-def _binned(values: Floats) -> Floats:
-    """Reshape [scanline, row] to [bin, scanline in the bin, row], padding with zeros."""
-    return np.pad(values, ((0, -len(values) % _BIN), (0, 0))).reshape(-1, _BIN, values.shape[1])
+        means += _smoothed(sums - weights * means, sigmas) / total
+        costs.append(_smoothed(weights, (sigmas[0] / 2**0.5, sigmas[1] / 2**0.5)) / total**2)
+    return means, np.array(costs, np.float32)
 
 
 def _smoothed(bins: Floats, sigmas: tuple[float, float]) -> Floats:
-    """Sums of the [bin, row] values around each, with Gaussian weights that peak at 1."""
+    """Sums of the [..., bin, row] values around each, with Gaussian weights that peak at 1."""
     from scipy.ndimage import correlate1d
 
-    for axis, sigma in enumerate((sigmas[0] / _BIN, sigmas[1])):
+    for axis, sigma in ((-2, sigmas[0] / _BIN), (-1, sigmas[1])):
         if sigma:
             reach = int(np.ceil(3 * sigma))
             bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
             bins = correlate1d(bins, bell, axis, mode="constant")
     return bins
+
+
+@inlined
+def _weight(precision: float) -> float:
+    return min((_TYPICAL / precision) ** 2, _HEAVIEST)
+
+
+@inlined
+def _fading(distance: float) -> float:
+    """Nearly 1 up to a distance of 0.5, and nearly 0 from 1.7 on."""
+    return math.exp(-0.5 * distance**4)
+
+
+@kernel
+def _add_bins(pixels: _Pixels, group: int, span: tuple[int, int], sums: Array) -> None:
+    """Add up the weights, and then each weighted part."""
+    noise, precision, groups = pixels
+    for line in range(span[0], span[1]):
+        at = (line - span[0]) // _BIN
+        for row in range(groups.shape[1]):
+            if groups[line, row] == group:
+                weight = _weight(precision[line, row])
+                sums[0, at, row] += weight
+                for part in range(len(sums) - 1):
+                    sums[1 + part, at, row] += weight * noise[part, line, row]
+
+
+@kernel
+def _drop_outliers(
+    pixels: _Pixels, group: int, span: tuple[int, int], means: tuple[Array, Array], flags: Array
+) -> bool:
+    """Take them out of their group, so that they spoil no neighbour's mean. Tell if any were."""
+    (noise, precision, groups), levels, found = pixels, means[0], False
+    for line in range(span[0], span[1]):
+        at = (line - span[0]) // _BIN
+        for row in range(groups.shape[1]):
+            if groups[line, row] == group:
+                for part in range(len(levels)):
+                    deviation = noise[part, line, row] - levels[part, at, row]
+                    if not abs(deviation) <= _OUTLIER * precision[line, row]:
+                        groups[line, row], found = OTHER, True
+                        flags[line, row] |= _UNSUITABLE
+    return found
+
+
+@kernel
+def _subtract(
+    pixels: _Pixels,
+    group: int,
+    span: tuple[int, int],
+    means: tuple[Array, Array],
+    rows: Array,
+    result: tuple[Array, Array, Array, Array],
+) -> None:
+    """Add the noise to the fields of a `Correction`. `rows` has the trust, and the `explained`."""
+    (noise, precision, groups), (levels, costs) = pixels, means
+    amount, refined_precision, trueness, flags = result
+    for line in range(span[0], span[1]):
+        at = (line - span[0]) // _BIN
+        for row in range(groups.shape[1]):
+            if groups[line, row] != group:
+                continue
+            sigma, trust = precision[line, row], rows[0, row]
+            share, predicted, gain = trust, 0.0, 0.0
+            if group != SEA:
+                ground = (noise[GROUND, line, row] - levels[GROUND, at, row]) / sigma
+                colour = (noise[COLOUR, line, row] - levels[COLOUR, at, row]) / sigma
+                faded, explained = trust * _fading(colour / _COLOUR_WIDTH), rows[1 + GROUND, row]
+                share, own = (
+                    faded * _FIRM_SHARE * _fading(ground / _FIRM_WIDTH),
+                    faded * _GROUND_SHARE,
+                )
+                predicted = (
+                    own * _fading(ground / _GROUND_WIDTH) * ground * np.sqrt(explained) * sigma
+                )
+                gain = own * (2 * _GROUND_COVARIANCE - own * _GROUND_VARIANCE) * explained
+                trueness[line, row] = np.sqrt(trueness[line, row] ** 2 + _GROUND_ERROR**2)
+            predicted += share * (noise[FIRM, line, row] - levels[FIRM, at, row])
+            gain += share * (2 - share) * rows[1 + FIRM, row]
+            weight = _weight(sigma)
+            kept = max(1 - weight * costs[0, at, row], 0) * max(1 - weight * costs[1, at, row], 0)
+            amount[line, row] += predicted
+            refined_precision[line, row] = sigma * np.sqrt(max(1 - gain * kept, 0.01))
+            if kept < 1 - _FEW or trust < 1:
+                flags[line, row] |= _FEW_NEIGHBOURS

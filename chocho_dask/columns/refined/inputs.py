@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Floats, Ints, SizedByArrays
+from chocho_dask.arrays import Array, Floats, Ints, Mask, SizedByArrays
 from chocho_dask.columns.quality import snow_or_ice
 from chocho_dask.compiled.jit import kernel
 from chocho_dask.settings.fit import is_glyoxal
@@ -28,7 +28,12 @@ _FOR_BRIGHTNESS = (
 #: Terms that never predict noise; see `used_terms`.
 _FREE = re.compile(r"no2|^pukite|(?<![a-z])ring", re.IGNORECASE)
 
-#: Kinds of scene: clear sea, clear land, and all else, from which no noise is removed.
+CLASSIFICATION = "surface_classification"
+#: Its codes for shallow ocean, shorelines and inland water, once the bits in `_CLASS` are taken.
+_NEAR_LAND, _CLASS = (9, 17, 25, 33, 41), 249
+
+#: Kinds of scene: the clear open sea; clear land, with its lakes and shallows; and all else, from
+#: which no noise is removed.
 SEA, LAND, OTHER = 0, 1, 2
 #: This many of a pixel's values, the last ones, describe the scene and hold no noise of the fit.
 DESCRIPTORS = 3
@@ -38,7 +43,7 @@ _MAX_CLOUD_FRACTION = 0.25
 #: The radiance of a clear ocean under an overhead sun, in mol m-2 nm-1 sr-1 s-1.
 _OCEAN_RADIANCE = 3e-7
 #: Reflectances of a cloud, as the cloud fraction assumes it, and of a clear ocean with its air.
-_CLOUD, _CLEAR_OCEAN = 0.8, 0.13
+CLOUD, _CLEAR_OCEAN = 0.8, 0.13
 #: The optical depth of Rayleigh scattering at 448 nm, and all scattered light over that of the
 #: first scattering.
 _RAYLEIGH, _MULTIPLE = 0.23, 1.3
@@ -67,7 +72,8 @@ class RefiningInputs(SizedByArrays):
 
 def inputs(available: Container[object]) -> tuple[str, ...]:
     """The variables that `take_pixels` needs. None of them depends on an air mass factor."""
-    return (*_INPUTS, *([RADIANCE] if RADIANCE in available else _FOR_BRIGHTNESS))
+    brightness = [RADIANCE] if RADIANCE in available else _FOR_BRIGHTNESS
+    return (*_INPUTS, *brightness, *[CLASSIFICATION] * (CLASSIFICATION in available))
 
 
 def used_terms(names: Sequence[str]) -> list[int]:
@@ -91,16 +97,16 @@ def value_names(names: Sequence[str], available: Container[object]) -> tuple[str
 def take_pixels(values: Mapping[str, Array], names: Sequence[str]) -> RefiningInputs:
     """`values` holds the `inputs`, and `names` are the fitted terms'."""
     used = np.array(used_terms(names), np.int64)
-    terms = _floats(values["fitted_slant_columns"].swapaxes(1, 2))
-    precision = _floats(values["fitted_slant_columns_precision"][..., used[0]])
+    terms = as_float32(values["fitted_slant_columns"].swapaxes(1, 2))
+    precision = as_float32(values["fitted_slant_columns_precision"][..., used[0]])
     glyoxal = terms[:, used[0]].copy()
     precision = np.where(np.isfinite(glyoxal) & (precision > 0), precision, np.nan)
     darkness, land = _darkness(values), values["land_ocean_flag"]
     clear = values["cloud_fraction_crb"] < _MAX_CLOUD_FRACTION
     clear &= ~snow_or_ice(values["snow_ice_flag"])
     clear &= np.isfinite(precision + darkness) & ((land == 0) | (land == 1))
-    others = np.stack([*(_floats(values[x]) for x in _OTHERS), darkness, np.log(darkness)], 1)
-    kind = np.where(clear, land == 1, np.int8(OTHER))
+    others = np.stack([*(as_float32(values[x]) for x in _OTHERS), darkness, np.log(darkness)], 1)
+    kind = np.where(clear, (land == 1) | _near_land(values), np.int8(OTHER))
     packed = np.empty((np.count_nonzero(clear), len(used) + others.shape[1]), np.float32)
     if terms.shape[::2] != clear.shape or used.max() >= terms.shape[1]:
         raise ValueError(f"slant columns of shape {terms.shape} are not of these pixels and terms")
@@ -124,33 +130,53 @@ def _pack(terms: Array, used: Array, others: Array, chosen: Array, packed: Array
                 pixel += 1
 
 
+def _near_land(values: Mapping[str, Array]) -> Mask | bool:
+    """Water whose bottom or sediment may show, so that its colour is tied to the place."""
+    if CLASSIFICATION not in values:
+        return False
+    with np.errstate(invalid="ignore"):
+        codes = values[CLASSIFICATION].astype(np.uint8, copy=False)
+    return np.isin(np.arange(256) & _CLASS, _NEAR_LAND).take(codes)
+
+
 def _darkness(values: Mapping[str, Array]) -> Floats:
     if RADIANCE in values:
-        radiance = _floats(values[RADIANCE])
+        radiance = as_float32(values[RADIANCE])
         # Nothing sunlit is a thousand times darker or brighter than the ocean.
         possible = (radiance > _OCEAN_RADIANCE / 1000) & (radiance < _OCEAN_RADIANCE * 1000)
         return _OCEAN_RADIANCE / np.where(possible, radiance, np.nan)
-    cloud, albedo = (
-        _floats(values[name]).clip(0, 1) for name in ("cloud_fraction_crb", "surface_albedo")
-    )
-    sun, view = (
-        np.cos(np.radians(_floats(values[f"{name}_zenith_angle"]).clip(0, 85)))
-        for name in ("solar", "viewing")
-    )
-    air = _floats(values["surface_pressure"]).clip(1e4, 1.2e5) / 101325
-    reflectance = clear_reflectance(albedo, air, sun, view) * (1 - cloud) + _CLOUD * cloud
+    cloud, albedo, sun, view = scene_of(values)
+    air = as_float32(values["surface_pressure"]).clip(1e4, 1.2e5) / 101325
+    reflectance = np.add(*clear_reflectance(albedo, air, sun, view)) * (1 - cloud) + CLOUD * cloud
     return np.asarray(_CLEAR_OCEAN / (reflectance * sun))
 
 
-def clear_reflectance(albedo: Floats, air: Floats, sun: Floats, view: Floats) -> Floats:
-    """A rough reflectance, from the pressure in atmospheres and the zenith angles' cosines."""
+def scene_of(values: Mapping[str, Array]) -> tuple[Floats, Floats, Floats, Floats]:
+    """The cloud fraction, the albedo, and the cosines of the solar and viewing zenith angles."""
+    cloud, albedo = (
+        as_float32(values[name]).clip(0, 1) for name in ("cloud_fraction_crb", "surface_albedo")
+    )
+    sun, view = (
+        np.cos(as_float32(values[f"{name}_zenith_angle"]).clip(0, 85) * np.float32(np.pi / 180))
+        for name in ("solar", "viewing")
+    )
+    return cloud, albedo, sun, view
+
+
+def clear_reflectance(
+    albedo: Floats, air: Floats | float, sun: Floats, view: Floats
+) -> tuple[Floats, Floats]:
+    """Roughly, the reflectance that the ground gives and that which the air gives.
+
+    `air` is the pressure in atmospheres, and `sun` and `view` are the zenith angles' cosines.
+    """
     # Half of the scattered light goes on forward.
     passed = np.exp(-_RAYLEIGH / 2 * air * (1 / sun + 1 / view))
     phase = 0.75 * (1 + (sun * view) ** 2 + (1 - sun**2) * (1 - view**2) / 2)
-    return np.asarray(albedo * passed + _MULTIPLE * phase * (1 - passed**2) / (4 * (sun + view)))
+    return albedo * passed, _MULTIPLE * phase * (1 - passed**2) / (4 * (sun + view))
 
 
-def _floats(values: Array) -> Floats:
+def as_float32(values: Array) -> Floats:
     with np.errstate(over="ignore"):
         return plain(values, np.float32)
 

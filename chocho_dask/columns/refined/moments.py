@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from chocho_dask.arrays import Array, Floats, Mask, Sums
-from chocho_dask.columns.refined.inputs import OTHER, RefiningInputs, plain
+from chocho_dask.columns.refined.inputs import OTHER, SEA, RefiningInputs, plain
 from chocho_dask.compiled.jit import inlined, kernel
 
 #: Covariances are taken about the means of this many scanlines, counted from a granule's first.
 #: Blocks must start at multiples of it.
 SEGMENT = 16
+#: How many sums of a pixel's values predict its noise. `Regression` names them.
+PARTS = 3
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,13 @@ def add_moments(pixels: RefiningInputs, wanted: Mask | None = None) -> Moments:
 
 
 def project(pixels: RefiningInputs, coefficients: Floats) -> Floats:
-    """Each pixel's values times the [kind, row, value] coefficients; 0 in other scenes."""
-    if coefficients.shape != (OTHER, pixels.kind.shape[1], pixels.values.shape[1]):
+    """[part, scanline, row] each pixel's values times the [kind, row, part, value] coefficients.
+
+    The result is 0 in other scenes. The sea has only the first part.
+    """
+    if coefficients.shape != (OTHER, pixels.kind.shape[1], PARTS, pixels.values.shape[1]):
         raise ValueError(f"coefficients of shape {coefficients.shape} are for other pixels")
-    result = np.zeros(pixels.kind.shape, np.float32)
+    result = np.zeros((PARTS, *pixels.kind.shape), np.float32)
     values, kind = plain(pixels.values, np.float32), plain(pixels.kind, np.int8)
     _project(values, kind, plain(coefficients, np.float64), result)
     return result
@@ -107,8 +112,9 @@ def _project(packed: Array, kinds: Array, coefficients: Array, result: Array) ->
         for row in range(kinds.shape[1]):
             kind = kinds[line, row]
             if kind != OTHER:
-                total = 0.0
-                for i in range(packed.shape[1]):
-                    total += coefficients[kind, row, i] * packed[pixel, i]
-                result[line, row] = total
+                for part in range(1 if kind == SEA else PARTS):
+                    total = 0.0
+                    for i in range(packed.shape[1]):
+                        total += coefficients[kind, row, part, i] * packed[pixel, i]
+                    result[part, line, row] = total
                 pixel += 1

@@ -1,16 +1,23 @@
-"""What a day's background sector says of each row: its noise, and its bias against brightness."""
+"""What a day's background sector says of each row: its noise, and its biases."""
 
+import functools
+import logging
+import operator
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Mask, Sums
+from chocho_dask.columns.background import BandSums, at_pixels, band_sums, band_totals
 from chocho_dask.columns.quality import snow_or_ice
-from chocho_dask.columns.refined.inputs import SEA, RefiningInputs, inputs, take_pixels, value_names
+from chocho_dask.columns.refined.inputs import SEA, RefiningInputs, inputs, take_pixels, used_terms
 from chocho_dask.columns.refined.moments import add_moments
+from chocho_dask.columns.sector_plumes import Screening, screen
 from chocho_dask.geography import in_box
 from chocho_dask.settings.columns import BackgroundSettings
+
+log = logging.getLogger(__name__)
 
 #: Pixels that a row needs for a slope.
 _MIN_PIXELS = 30
@@ -37,22 +44,25 @@ class Line:
     slope: Floats
     offset: Floats
 
+    def at(self, darkness: Floats) -> Floats:
+        return self.slope.astype(np.float32) * darkness + self.offset.astype(np.float32)
 
-def add_brightness(
-    pixels: RefiningInputs, sector: Mask, clear: Mask, equatorial: Mask
+
+def _add_brightness(
+    pixels: RefiningInputs,
+    settings: BackgroundSettings,
+    latitude: Floats,
+    masks: tuple[Mask, Mask, Mask],
 ) -> BrightnessSums:
-    """Add up a block's `sector` pixels. The background correction took the `clear` ones."""
-    sector = sector & np.isfinite(pixels.darkness + pixels.precision)
-    darkness = np.where(sector, pixels.darkness, 0).astype(np.float64)
-    slant = np.where(sector, pixels.glyoxal, 0).astype(np.float64)
+    """The `masks` choose all of the sector, its clear equatorial pixels, and all clear ones."""
+    known = np.isfinite(pixels.darkness + pixels.precision)
+    darkness, slant = pixels.darkness.astype(np.float64), pixels.glyoxal.astype(np.float64)
     # The variance of photon noise grows as the darkness does.
-    weight = sector / np.where(sector, darkness, 1)
-    line = (sector, weight, darkness, weight * slant, slant, weight * slant**2)
-    masks = (sector & clear & equatorial, sector & clear)
-    return BrightnessSums(
-        np.array([values.sum(axis=0) for values in line], np.float64),
-        np.array([[mask.sum(axis=0), (darkness * mask).sum(axis=0)] for mask in masks]),
-    )
+    weight = 1 / darkness
+    terms = weight, darkness, weight * slant, slant, weight * slant**2
+    line = band_totals(settings, latitude, masks[0] & known, *terms)
+    clear = [band_totals(settings, latitude, mask & known, darkness) for mask in masks[1:]]
+    return BrightnessSums(np.array(line, np.float64), np.array(clear, np.float64))
 
 
 def fit_line(sums: BrightnessSums) -> Line:
@@ -89,20 +99,36 @@ def _shrink(slope: Floats, variance: Floats, known: Mask) -> Floats:
     return np.asarray(own * pattern / np.maximum(pattern + variance, 1e-300) + of_shared * shared)
 
 
+_FACTOR = "glyoxal_tropospheric_air_mass_factor"
 _FOR_SECTOR = ("latitude", "longitude", "solar_zenith_angle", "fitted_root_mean_square")
 #: Degrees of freedom that a row needs in the sector: with fewer, the errors of the coefficients
 #: would cost the whole gain. It needs more of a granule's own ocean, where each pixel's glyoxal
 #: has a part in its own coefficients.
 MIN_PACIFIC, MIN_OCEAN = 35, 100
 WITHOUT_PACIFIC = (
-    "refining learns the noise from each granule's own ocean, and leaves the bias that follows the "
-    "brightness"
+    "refining learns the noise from each granule's own ocean, and leaves in the bias that follows "
+    "the brightness and any that a plume in the sector has caused"
 )
 
 
 @dataclass(frozen=True)
+class PlumeShift:
+    """What plumes in the sector have added to the standard column's background correction."""
+
+    settings: BackgroundSettings
+    #: [latitude bin, row] in mol/m2.
+    table: Floats
+
+    def at(self, latitude: Floats) -> Floats:
+        """The error that this leaves in the corrected slant column of [scanline, row] pixels."""
+        if not self.table.any():
+            return np.zeros_like(latitude)
+        return -at_pixels(self.settings, latitude, self.table.astype(np.float32))[0]
+
+
+@dataclass(frozen=True)
 class Pacific:
-    """Sums over the sector's pixels, which add up over blocks and granules."""
+    """What refining needs of a day's sector."""
 
     #: From `value_names`.
     names: tuple[str, ...]
@@ -110,15 +136,18 @@ class Pacific:
     count: Floats
     products: Floats
     brightness: BrightnessSums
+    #: None for a background of release 0.2.0, whose sums still hold any plume.
+    plumes: PlumeShift | None
 
-    def __add__(self, other: "Pacific") -> "Pacific":
-        if not self.suits(other.names, len(other.count)):
-            raise ValueError("these sums are of different fits")
-        sums = self.count + other.count, self.products + other.products
-        return Pacific(self.names, *sums, self.brightness + other.brightness)
 
-    def suits(self, names: tuple[str, ...], rows: int) -> bool:
-        return (self.names, len(self.count)) == (names, rows)
+@dataclass(frozen=True)
+class PacificSums(Sums):
+    """Sums over the sector's pixels in one granule, which add up over its blocks."""
+
+    count: Floats
+    products: Floats
+    #: With an axis of latitude bands before that of the rows.
+    brightness: BrightnessSums
 
 
 def pacific_inputs(available: Container[object]) -> tuple[str, ...]:
@@ -128,7 +157,7 @@ def pacific_inputs(available: Container[object]) -> tuple[str, ...]:
 
 def add_pacific(
     values: Mapping[str, Array], names: Sequence[str], settings: BackgroundSettings
-) -> Pacific:
+) -> PacificSums:
     """Add up a block of the `pacific_inputs`, which starts at a multiple of `SEGMENT`."""
     pixels = take_pixels(values, names)
     place = values["latitude"], values["longitude"]
@@ -139,12 +168,73 @@ def add_pacific(
         & ~snow_or_ice(values["snow_ice_flag"])
     )
     moments = add_moments(pixels, sector & (pixels.kind == SEA))
-    clear = values["cloud_fraction_crb"] < settings.max_cloud_fraction
-    equatorial = in_box(*place, settings.equatorial_latitude, settings.longitude)
-    brightness = add_brightness(pixels, sector, clear, equatorial)
-    return Pacific(
-        value_names(names, values), moments.count[SEA], moments.products[SEA], brightness
+    clear = sector & (values["cloud_fraction_crb"] < settings.max_cloud_fraction)
+    equatorial = clear & in_box(*place, settings.equatorial_latitude, settings.longitude)
+    brightness = _add_brightness(pixels, settings, place[0], (sector, equatorial, clear))
+    return PacificSums(moments.count[SEA], moments.products[SEA], brightness)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """All of one granule's sums over the sector."""
+
+    bands: BandSums
+    #: None if the granule lacks something that refining needs.
+    pacific: PacificSums | None
+
+    def __add__(self, other: "Crossing") -> "Crossing":
+        pacific = self.pacific + other.pacific if self.pacific and other.pacific else None
+        return Crossing(self.bands + other.bands, pacific)
+
+
+def l2_inputs(available: Container[object]) -> tuple[str, ...]:
+    """The variables that `add_l2` needs."""
+    return (*pacific_inputs(available), _FACTOR)
+
+
+def add_l2(
+    values: Mapping[str, Array], names: Sequence[str], settings: BackgroundSettings
+) -> Crossing:
+    """Add up a block of an L2 file, for a day whose background is not at hand."""
+    glyoxal = values["fitted_slant_columns"][..., used_terms(names)[0]]
+    bands = l2_band_sums(values, glyoxal * MOLECULES_PER_MOLE, settings)
+    return Crossing(bands, add_pacific(values, names, settings))
+
+
+def l2_band_sums(
+    values: Mapping[str, Array], slant: Floats, settings: BackgroundSettings
+) -> BandSums:
+    """The sums of a block's `slant` columns, in molec/cm2, that `screen` needs."""
+    return band_sums(
+        settings,
+        latitude=values["latitude"],
+        longitude=values["longitude"],
+        slant=slant,
+        factor=values[_FACTOR],
+        factor_trueness=np.zeros_like(slant),
+        cloud_fraction=values["cloud_fraction_crb"],
+        solar_zenith=values["solar_zenith_angle"],
+        rms=values["fitted_root_mean_square"],
+        snow_ice=values["snow_ice_flag"],
     )
+
+
+def join_day(
+    granules: Sequence[Crossing], names: tuple[str, ...], settings: BackgroundSettings
+) -> tuple[Screening, Pacific | None]:
+    """Screen a day's sector for plumes, warn of them, and add up the rest for refining."""
+    screening = screen([granule.bands for granule in granules], settings)
+    if message := screening.warning():
+        log.warning("background: %s", message)
+    parts = []
+    for granule, clean in zip(granules, screening.clean, strict=True):
+        if (sums := granule.pacific) is None:
+            return screening, None
+        kept = ((x * clean).sum(axis=-2) for x in (sums.brightness.line, sums.brightness.clear))
+        parts.append(replace(sums, brightness=BrightnessSums(*kept)))
+    day = functools.reduce(operator.add, parts)
+    plumes = PlumeShift(settings, screening.shift_left / MOLECULES_PER_MOLE)
+    return screening, Pacific(names, day.count, day.products, day.brightness, plumes)
 
 
 def gaps(pacific: Pacific | None) -> list[str]:

@@ -84,8 +84,8 @@ class L2Header(FitHeader):
     flag_counts: Mapping[Flag, int]
     #: [scanline, row] in mol/m2.
     destriped_column: Floats | None = None
-    #: Whether the blocks have the refined column.
-    refined: bool = False
+    #: The method that made the blocks' refined column; 0 if they have none.
+    refinement_method: int = 0
 
 
 def l2_name(header: L2Header) -> str:
@@ -97,8 +97,9 @@ def l2_name(header: L2Header) -> str:
 def write_l2(path: Path, header: L2Header, blocks: Blocks) -> None:
     """Write an L2 file from blocks in any order, holding one at a time."""
     groups = {name: dict(variables) for name, variables in layout.L2.items()}
-    for name, variables in layout.L2_REFINED.items() if header.refined else ():
-        groups[name] |= variables
+    refined = layout.refined_by(header.refinement_method)
+    for name, variables in layout.L2_REFINED.items():
+        groups[name] |= {key: variable for key, variable in variables.items() if key in refined}
     if header.destriped_column is None:
         del groups[layout.PRODUCT][layout.DESTRIPED]
     else:
@@ -155,7 +156,9 @@ def _granule_attributes(header: FitHeader) -> dict[str, Any]:
 
 
 def _l2_attributes(header: L2Header) -> dict[str, Any]:
+    method = np.int32(header.refinement_method)
     return {
+        **({layout.REFINEMENT_METHOD: method} if method else {}),
         "source": "Sentinel 5 precursor, TROPOMI, space-borne remote sensing, L2",
         "summary": "TROPOMI/S5P CHOCHO L2 data Swath 5.5x3.5km2",
         "id": l2_name(header).removesuffix(".nc"),

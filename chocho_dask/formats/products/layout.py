@@ -29,6 +29,14 @@ DESTRIPED = f"{COLUMN}_destriped"
 REFINED = f"{COLUMN}_refined"
 REFINED_SLANT = "glyoxal_slant_column_refined"
 REFINEMENT_FLAGS = "refinement_flags"
+#: The global attribute that says which method made a file's refined column, and today's number.
+#: Files of method 1 lack both the attribute and the variables in `REFINED_TRUENESS`.
+REFINEMENT_METHOD, CURRENT_METHOD = "refinement_method", 2
+REFINED_TRUENESS = (
+    f"{REFINED}_trueness",
+    f"{REFINED}_kernel_trueness",
+    f"{REFINED_SLANT}_trueness",
+)
 
 #: All of a float32's mantissa. For geolocation, and for whatever a qa limit is compared with.
 EXACT = 23
@@ -303,8 +311,8 @@ L2: dict[str, dict[str, Variable]] = {
 L2_REFINED: dict[str, dict[str, Variable]] = {
     PRODUCT: _by_name(
         _column(REFINED, "vertical column of glyoxal, with less noise and bias", bits=15,
-                comment="Not part of the official algorithm. The qa value, air mass factor, "
-                "averaging kernel and trueness are those of the standard column."),
+                comment="Not part of the official algorithm. The qa value, air mass factor "
+                "and averaging kernel are those of the standard column."),
         _column(f"{REFINED}_precision", "random error of the refined vertical column",
                 correlated_pixels=np.int32(CORRELATED_PIXELS),
                 comment="Neighbours share some of it: a mean of many more than correlated_pixels "
@@ -313,6 +321,11 @@ L2_REFINED: dict[str, dict[str, Variable]] = {
     DETAILS: _by_name(
         _column(REFINED_SLANT, "corrected slant column density, with less noise and bias", bits=15),
         _column(f"{REFINED_SLANT}_precision", "random error of the refined slant column"),
+        _column(f"{REFINED_SLANT}_trueness", "systematic error of the refined slant column",
+                bits=10),
+        _column(f"{REFINED}_trueness", "systematic error of the refined vertical column", bits=10),
+        _column(f"{REFINED}_kernel_trueness", "systematic error of the refined vertical column, "
+                "without that of the profile's shape", bits=10),
         _pixel(REFINEMENT_FLAGS, "why the refined column is nearer to the standard one", dtype="u1",
                flag_masks=np.array(list(RefinementFlag), np.uint8),
                flag_meanings=" ".join(name.lower() for name in RefinementFlag.__members__)),
@@ -347,6 +360,12 @@ AUX_HETEROGENEITY = _by_name(
 #: The L2 variables without their groups.
 L2_VARIABLES = {name: variable for group in L2.values() for name, variable in group.items()}
 REFINED_VARIABLES = L2_REFINED[PRODUCT] | L2_REFINED[DETAILS]
+
+
+def refined_by(method: int) -> list[str]:
+    """The variables that a method of refining gives. Method 0 stands for no refined column."""
+    return [x for x in REFINED_VARIABLES if method > (x in REFINED_TRUENESS)]
+
 
 #: What `chocho fit` writes, all at the root.
 FIT = {

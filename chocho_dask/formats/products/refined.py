@@ -21,6 +21,7 @@ from chocho_dask.formats.products import product
 from chocho_dask.formats.products.encode import encode_block
 from chocho_dask.formats.products.layout import (
     COLUMN,
+    CURRENT_METHOD,
     FACTOR,
     L2_REFINED,
     PIXEL,
@@ -28,36 +29,67 @@ from chocho_dask.formats.products.layout import (
     REFINED,
     REFINED_SLANT,
     REFINEMENT_FLAGS,
+    REFINEMENT_METHOD,
 )
 from chocho_dask.formats.text import as_utf8
-from chocho_dask.settings.columns import BackgroundSettings
+from chocho_dask.settings import Settings
 
 SLANT = "glyoxal_slant_column_corrected"
+_ERRORS = ("_precision", "_trueness", "_kernel_trueness")
 #: What `refined_variables` needs of the standard product.
-STANDARD = (COLUMN, f"{COLUMN}_precision", SLANT, FACTOR, f"{FACTOR}_precision")
+STANDARD = (
+    *(name + ending for name in (COLUMN, FACTOR) for ending in ("", *_ERRORS)),
+    *(SLANT, f"{SLANT}_trueness"),
+)
 
 #: The global attribute of a copy, which names the release that made it.
 _REFINED_BY = "refined_by"
 _CHUNK_SCANLINES = 128
 #: Room for the new variables of a full orbit, twice over.
-_ADDED_BYTES = 64 * 2**20
+_ADDED_BYTES = 96 * 2**20
 
 
 def refined_variables(standard: Mapping[str, Array], correction: Correction) -> dict[str, Array]:
     """All of `layout.REFINED_VARIABLES`, for the pixels of `standard`."""
-    column, precision, slant, factor, factor_precision = (standard[name] for name in STANDARD)
+    column, slant, factor = standard[COLUMN], standard[SLANT], standard[FACTOR]
     with np.errstate(divide="ignore", invalid="ignore"):
         refined = column - correction.amount / factor
         # Equation 6-23, with the refined slant column's precision.
-        error = np.hypot(correction.precision, factor_precision * refined) / factor
-    done, has_slant = np.isfinite(refined), np.isfinite(slant)
+        error = _hypot(correction.precision, standard[f"{FACTOR}_precision"] * refined) / factor
+        truenesses = _truenesses(standard, refined, error, correction.trueness)
+    has_slant = np.isfinite(slant)
     return {
-        REFINED: np.where(done, refined, column),
-        f"{REFINED}_precision": np.where(np.isfinite(error), error, precision),
+        REFINED: np.where(np.isfinite(refined), refined, column),
+        f"{REFINED}_precision": np.where(
+            np.isfinite(error), error, standard[f"{COLUMN}_precision"]
+        ),
         REFINED_SLANT: slant - correction.amount,
         f"{REFINED_SLANT}_precision": np.where(has_slant, correction.precision, np.nan),
         REFINEMENT_FLAGS: correction.flags * has_slant,
+        **truenesses,
     }
+
+
+def _truenesses(
+    standard: Mapping[str, Array], column: Array, precision: Array, added: Array
+) -> dict[str, Array]:
+    """Equations 6-24 and 6-25, with the measured column where that exceeds the a priori's.
+
+    A column counts from two precisions on, and fully from three, so that noise enlarges no error.
+    """
+    factor, of_slant = standard[FACTOR], standard[f"{SLANT}_trueness"]
+    measured = column * np.clip(column / precision - 2, 0, 1)
+    values = {f"{REFINED_SLANT}_trueness": _hypot(of_slant, added)}
+    for kind in ("trueness", "kernel_trueness"):
+        own = _hypot(of_slant, standard[f"{FACTOR}_{kind}"] * measured) / factor
+        larger = np.fmax(own, standard[f"{COLUMN}_{kind}"])
+        values[f"{REFINED}_{kind}"] = _hypot(larger, added / factor)
+    return values
+
+
+def _hypot(first: Array, second: Array) -> Array:
+    """Several times as fast as `np.hypot`. Squares of columns in mol/m2 fit into float32."""
+    return np.asarray(np.sqrt(first * first + second * second))
 
 
 def term_names(attributes: Mapping[str, Any]) -> tuple[str, ...]:
@@ -76,7 +108,8 @@ class Retrieval:
 
     #: Equal for files whose fits had the same processor and settings.
     fit: str
-    background: BackgroundSettings
+    #: The sections of its settings that refining needs; None for an official file.
+    settings: Settings | None
     #: Whether `write_refined_copy` made it.
     is_copy: bool
 
@@ -89,11 +122,12 @@ def read_origin(path: Path) -> Retrieval:
         )
     try:
         given = tomllib.loads(text if name == "chocho-dask" else "")
-        background = BackgroundSettings.model_validate(given.get("background", {}))
+        needed = ("reference", "fit", "no2_correction", "background")
+        settings = Settings.model_validate({key: given[key] for key in needed if key in given})
     except ValueError as error:
         raise InputError(path, "its `settings` are damaged, or of a newer chocho-dask") from error
     fit = [given.get(section) for section in ("reference", "calibration", "fit", "heterogeneity")]
-    return Retrieval(repr((name, version, fit)), background, bool(refined_by))
+    return Retrieval(repr((name, version, fit)), settings if given else None, bool(refined_by))
 
 
 def write_refined_copy(
@@ -111,6 +145,7 @@ def write_refined_copy(
             history = "\n".join(filter(None, [str(getattr(dataset, "history", "")), line]))
             dataset.setncattr("history", as_utf8(history).encode())
             dataset.setncattr(_REFINED_BY, f"chocho-dask {__version__}")
+            dataset.setncattr(REFINEMENT_METHOD, np.int32(CURRENT_METHOD))
         with h5py.File(partial, "r+") as file:
             for name, location in new.items():
                 size = file[location].chunks[1]
@@ -131,6 +166,7 @@ def _declare(dataset: netCDF4.Dataset, source: Path, values: Mapping[str, Array]
             group = dataset.createGroup(place)
             if (old := find(group, name)) is not None:
                 old[0] = values[name]
+                old.setncatts(variables[name].attributes)
                 continue
             chunk = min(_CHUNK_SCANLINES, sizes["scanline"])
             product.add_variables(group, {name: variables[name]}, sizes, {}, chunk)

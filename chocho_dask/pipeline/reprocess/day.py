@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chocho_dask import steps
-from chocho_dask.columns.background import sector_sums
+from chocho_dask.columns.background import band_sums
 from chocho_dask.errors import NoCoverage, SettingsError
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.product import ORIGINAL_VERSION, REGION, REPROCESSED_FROM
@@ -155,7 +155,7 @@ class SourceDay:
 def _clear_pixels(source: L2Source, settings: Settings) -> int:
     """How many of a file's pixels count in a background with these settings."""
     factor = source.read(FACTOR)
-    sums = sector_sums(
+    sums = band_sums(
         settings.background,
         latitude=source.read("latitude"),
         longitude=source.read("longitude"),
@@ -167,4 +167,4 @@ def _clear_pixels(source: L2Source, settings: Settings) -> int:
         rms=source.read(RMS),
         snow_ice=source.read("snow_ice_flag"),
     )
-    return int(sums.count[:-1].sum())
+    return int(sums.count[0].sum())
