@@ -18,7 +18,7 @@ from chocho_dask.archive.download import Corrupt, Downloader, NotDelivered
 from chocho_dask.archive.ranges import CannotCrop, Replaced, remote_bytes
 from chocho_dask.archive.s3 import Store
 from chocho_dask.archive.search import RemoteFile, newest, search, search_official
-from chocho_dask.archive.transfer import Transfers
+from chocho_dask.archive.transfer import Transfers, content_range
 from chocho_dask.archive.web import Failure, Web, printable
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.granules.l1b import read_irradiance
@@ -151,7 +151,7 @@ def _download(web: Web, login: Login, folder: Path, sun: RemoteFile) -> Iterator
 def _resuming(web: Web, login: Login, file: RemoteFile) -> str:
     try:
         with web.open(file.url, {"Range": "bytes=1000-"}, token=login.token()) as response:
-            if response.status_code == 206:
+            if content_range(response):
                 return "a broken download goes on where it stopped"
             return "the service sends whole files only, so a broken download starts again"
     except Failure as failure:

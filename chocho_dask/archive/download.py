@@ -139,7 +139,7 @@ def fetching(disk: Disk, file: RemoteFile) -> Iterator[None]:
 
 def _extent(response: requests.Response) -> tuple[int, int | None]:
     """Where in the file the body starts, and the file's length if that is stated."""
-    if response.status_code == 206:
+    if response.status_code == 206 or content_range(response):
         return content_range(response) or (limits.MAX_UNPACKED_BYTES, None)
     encoded = response.headers.get("Content-Encoding", "identity") != "identity"
     return 0, None if encoded else response.raw.length_remaining

@@ -233,10 +233,12 @@ def remote_bytes(
 
 
 def _ranged(response: requests.Response) -> tuple[int, int | None]:
-    if response.status_code != 206 or (stated := content_range(response)) is None:
+    if (stated := content_range(response)) is None:
         raise CannotCrop("the server ignores byte ranges")
     return stated
 
 
 def _version(response: requests.Response) -> str:
-    return (response.headers.get("ETag") or response.headers.get("Last-Modified", ""))[:120]
+    """The ETag or, where a server leaves that empty, the date of the last change."""
+    etag = response.headers.get("ETag", "")
+    return (etag if etag.strip('"') else response.headers.get("Last-Modified", ""))[:120]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import requests
+import urllib3
 
 from chocho_dask.archive.account import Login
 from chocho_dask.archive.s3 import Store, s3_address
@@ -151,11 +152,20 @@ class Transfers:
                 backoff.wait_after(failure)
 
     def pieces(self, response: requests.Response) -> Iterator[bytes]:
-        # Unlike `read`, `read1` hands over what came before a connection broke.
-        while piece := response.raw.read1(_PIECE_BYTES, decode_content=True):
-            if self._web.stop.is_set():
-                raise Interrupted
-            yield piece
+        """The body, a megabyte at a time, including what came before a connection broke."""
+        gathered = bytearray()
+        try:
+            while piece := response.raw.read1(_PIECE_BYTES, decode_content=True):
+                if self._web.stop.is_set():
+                    raise Interrupted
+                gathered += piece
+                if len(gathered) >= _PIECE_BYTES:
+                    yield bytes(gathered)
+                    gathered.clear()
+        except urllib3.exceptions.HTTPError:
+            yield bytes(gathered)
+            raise
+        yield bytes(gathered)
 
     @contextmanager
     def _open(
@@ -176,7 +186,10 @@ class Transfers:
 
 
 def content_range(response: requests.Response) -> tuple[int, int | None] | None:
-    """Where in the file a partial answer starts, and the file's size if that is stated."""
+    """Where in the file a partial answer starts, and the file's size if that is stated.
+
+    Some S3 servers give such an answer the status 200, so only this header tells it.
+    """
     stated = response.headers.get("Content-Range", "").strip()
     match = re.fullmatch(r"bytes (\d{1,18})-\d+/(\d{1,18}|\*)", stated, re.A)
     return match and (int(match[1]), None if match[2] == "*" else int(match[2]))

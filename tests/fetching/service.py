@@ -79,6 +79,8 @@ class Service:
         self.page, self.lengths, self.if_match, self.pal_style = 1000, True, True, "links"
         #: Whether a Range is obeyed, or the status with which it is refused.
         self.ranges = True
+        #: The status of a partial answer.
+        self.partial = 206
         #: The host to which `download` hands its requests on.
         self.redirect = None
         #: Seconds, and downloads, for which a token serves; and renewals for which a login does.
@@ -333,7 +335,7 @@ class Handler(BaseHTTPRequestHandler):
         headers = {"ETag": etag} | ({"Content-Length": stop - start} if service.lengths else {})
         if asked:
             headers["Content-Range"] = f"bytes {start}-{stop - 1}/{len(body)}"
-        self.head(206 if asked else 200, headers)
+        self.head(service.partial if asked else 200, headers)
         body, middle = body[start:stop], (stop - start) // 2
         if fault == "corrupt":
             body = body[:middle] + bytes([body[middle] ^ 1]) + body[middle + 1 :]

@@ -40,6 +40,7 @@ TROUBLES = {
     "cut without Range": together(CUT, having(ranges=False)),
     "cut, and Range is refused": together(CUT, having(ranges=400)),
     "cut, and Range is not implemented": together(CUT, having(ranges=501)),
+    "cut, and a range comes with status 200": together(CUT, having(partial=200)),
     "corrupt": failing(RA_BD4=["corrupt", "page"], IR_UVN=["cut", "corrupt"]),
     "empty checksums": together(saying(Checksum=[]), CUT),
     "checksums N/A": checksum("N/A"),
