@@ -11,7 +11,8 @@ from chocho_dask.analysis import csv_file
 from chocho_dask.analysis.grids import grid_file
 from chocho_dask.analysis.reading import pixel_file
 from chocho_dask.analysis.report.record import ReportRecord
-from chocho_dask.archive import disk
+from chocho_dask.archive import disk, s3
+from chocho_dask.formats.granules import cropped
 from chocho_dask.formats.products import product, slant_store
 from chocho_dask.pipeline import done, records
 from chocho_dask.pipeline.job import DaySummary, LeftOut
@@ -91,6 +92,8 @@ def test_the_page_gives_each_format_s_version():
         "Report record": ReportRecord.model_fields["format_version"].default,
         "Record of a finished day": done.FORMAT_VERSION,
         "List of downloads": disk.FORMAT_VERSION,
+        "Cropped granule": cropped.FORMAT_VERSION,
+        "Note of an S3 key": s3.FORMAT_VERSION,
         "Run summary": records.FORMAT_VERSION,
         "Settings": chocho_dask.Settings().version,
         "Cluster file": ClusterSettings().version,

@@ -158,6 +158,8 @@ def _download(folder: Path, entry: Published) -> str | None:
     """Fetch one file, or return why the network did not give it."""
     import pooch
 
+    from chocho_dask.formats.network import local_fault
+
     log.info("Downloading %s (%s)", entry.file, entry.credit)
     pooch.get_logger().setLevel(logging.WARNING)
     downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
@@ -167,6 +169,8 @@ def _download(folder: Path, entry: Published) -> str | None:
         # pooch makes the file private. Let everyone read it who can read the folder.
         (folder / entry.file).chmod(0o600 | folder.stat().st_mode & 0o044)
     except OSError as error:
+        if cause := local_fault(entry.url, error):
+            return cause
         if not hasattr(error, "response"):  # Only network errors have a response.
             raise write_error(folder / entry.file, error) from error
         if error.response is None:

@@ -9,7 +9,9 @@ import numpy as np
 from chocho_dask import Settings
 from chocho_dask.archive.choice import DayFiles
 from chocho_dask.archive.disk import LIST_NAME, Disk
+from chocho_dask.archive.search import RemoteFile
 from chocho_dask.formats.granules.catalogue import catalogue_of
+from chocho_dask.formats.names import parse_name
 from chocho_dask.pipeline.done import save_record
 from chocho_dask.pipeline.job import Job
 
@@ -21,5 +23,6 @@ def record_downloads(summary, target):
     shutil.move(job.output / "done" / f"{summary.day}.json", target / "done.json")
     (folder := Path("downloads")).mkdir()
     sun = next(Path("granules").glob("*_IR_*"))
-    Disk(folder, None, threading.Event()).finish(sun.name, Path(shutil.copy(sun, folder / "whole")))
+    file, whole = RemoteFile(sun.name, parse_name(sun.name), ""), shutil.copy(sun, folder / "whole")
+    Disk(folder, None, threading.Event()).finish(file, Path(whole), sun.name)
     shutil.copy(folder / LIST_NAME, target / "downloads.json")
