@@ -133,7 +133,7 @@ def _atmosphere(
     edges: Floats,
     albedo: Floats,
 ) -> sk.Atmosphere:
-    """Homogeneous layers that hold the right mass of air. Each albedo is one 'wavelength'."""
+    """Even layers with the right mass of air. Each albedo runs as a wavelength of its own."""
     atmosphere = sk.Atmosphere(
         geometry,
         config,

@@ -9,7 +9,8 @@ LAYERS = 40
 
 _STEPS = [2, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 27, 29, 30] + [32] * 22
 CENTRES = 1 - np.cumsum(_STEPS) / 1000
-#: Midway between the centres, so that users can rebuild them from a product.
+#: The layers' edges lie midway between their centres, so users can rebuild them from an L2 file.
+#: Centres, edges and thicknesses are all pressures over the surface pressure.
 EDGES = np.concatenate([[1], (CENTRES[1:] + CENTRES[:-1]) / 2, [0]])
 THICKNESS = -np.diff(EDGES)
 
@@ -27,13 +28,13 @@ _SEA = ((0, 10), (1, 8), (2, 6), (8, 4), (12, 3), (16, 0))
 
 
 def land_shape() -> Floats:
-    """Most of the column in the boundary layer."""
+    """Mixing ratios over land, with most of the column in the boundary layer."""
     kilometres, pptv = np.array(_LAND, float).T
     return layer_means(standard_sigma(kilometres), pptv * PPTV)
 
 
 def sea_shape() -> Floats:
-    """Most of the column in the free troposphere."""
+    """Mixing ratios over the sea, with most of the column in the free troposphere."""
     kilometres, pptv = np.array(_SEA, float).T
     return layer_means(standard_sigma(kilometres), pptv * PPTV)
 
@@ -45,7 +46,10 @@ def standard_sigma(kilometres: Floats) -> Floats:
 
 
 def layer_means(sigma: Floats, ratio: Floats) -> Floats:
-    """Average a profile that is linear in pressure between points, constant below and 0 above."""
+    """Each layer's mean of mixing ratios given at `sigma`, the pressure over the surface's.
+
+    The profile is linear in pressure between its points, constant below them and 0 above.
+    """
     order = np.argsort(sigma)
     sigma, ratio = sigma[order], ratio[order]
     cuts = np.union1d(EDGES, sigma.clip(0, 1))

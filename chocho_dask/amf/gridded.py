@@ -9,31 +9,31 @@ import numpy as np
 from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.compiled.jit import kernel
 
-#: Which map, and its weight at each time. The weight is 0 at a missing time.
+#: Pairs of a map's number in its series and its weight at each time, which is 0 for a missing time.
 TimeWeights = Iterator[tuple[int, Floats]]
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Ascending coordinates, and where each lies in the stored order."""
+    """A grid's coordinates in ascending order, with the index that each has in the file."""
 
     values: Floats
     stored: Ints
 
     @classmethod
     def padded(cls, values: Floats, stored: Ints) -> Self:
-        """The outermost values hold for one more step, which reaches the poles of a global grid."""
+        """Repeat the outermost cells one step farther out, so a global grid reaches the poles."""
         ends = 2 * values[[0, -1]] - values[[1, -2]]
         return cls(np.r_[ends[0], values, ends[1]], np.r_[stored[0], stored, stored[-1]])
 
     def locate(self, points: Floats) -> Floats:
-        """Fractional positions, NaN outside."""
+        """The points' fractional indices on this axis, and NaN for points beyond it."""
         steps = np.arange(self.values.size)
         return np.asarray(np.interp(points, self.values, steps, left=np.nan, right=np.nan))
 
 
 class Grid:
-    """Latitudes by longitudes, in any order and either convention, global or regional."""
+    """A global or regional grid, with its axes in any order and longitudes from -180 or from 0."""
 
     def __init__(self, latitude: Floats, longitude: Floats) -> None:
         self.extent = self.checked_extent(latitude, longitude)
@@ -43,6 +43,7 @@ class Grid:
             raise ValueError("the grid needs at least two latitudes and two longitudes")
         self._latitude = Axis.padded(north, rows * longitude.size)
 
+        # The grid starts after its widest gap, and is global if that is no wider than two cells.
         gaps = np.diff(east, append=east[0] + 360)
         first = (gaps.argmax() + 1) % east.size
         east, columns = np.r_[east[first:], east[:first] + 360], np.roll(columns, -first)
@@ -61,7 +62,10 @@ class Grid:
         return f"latitudes {spans[0]} and longitudes {spans[1]}"
 
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-        """Each row's and column's share of a cell's index, and the pixels' positions among them."""
+        """Returns `rows`, `columns`, and each pixel's fractional indices into the two.
+
+        A map holds the cell of row i and column j at the index `rows[i] + columns[j]`.
+        """
         west = self._longitude.values[0]
         y = self._latitude.locate(np.where(abs(latitude) <= 90, latitude, np.nan))
         longitude = np.where(abs(longitude) <= 360, longitude, np.nan)
@@ -95,6 +99,7 @@ def _add(
     sums: Floats,
     weights: Floats,
 ) -> None:
+    """Add one map's four cells around each pixel to its `sums`, and their shares to `weights`."""
     for pixel in range(y.size):
         if not (weight[pixel] > 0 and y[pixel] >= 0 and x[pixel] >= 0):
             continue
@@ -112,7 +117,7 @@ def _add(
 
 
 def seconds(time: Array) -> Floats:
-    """Since 1970, and NaN for NaT."""
+    """Seconds since 1970, and NaN for a missing time."""
     return np.asarray((time - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
 
 
@@ -140,18 +145,21 @@ def monthly_weights(time: Array) -> TimeWeights:
 
 
 def neighbours(position: Floats) -> TimeWeights:
-    """The steps on either side of fractional positions."""
+    """The weights of linear interpolation, for times given as fractional numbers of maps."""
     known = position[np.isfinite(position)]
     for step in np.union1d(np.floor(known), np.ceil(known)):
         yield int(step), np.fmax(1 - abs(position - step), 0)
 
 
-#: From the nearest cell, Newton's method has converged by then.
+#: Steps of Newton's method that find a pixel's place, starting from the nearest cell.
 _ITERATIONS = 3
 
 
 class CurvilinearGrid(Grid):
-    """Bilinear in the grid's own indices. Working on the sphere avoids poles and the date line."""
+    """A grid with a latitude and a longitude for each cell, interpolated in its own two indices.
+
+    Places are vectors from the Earth's centre, so the poles and the date line need no special care.
+    """
 
     def __init__(self, latitude: Floats, longitude: Floats) -> None:
         from scipy.spatial import KDTree

@@ -35,6 +35,7 @@ def sample_albedo(path: Path, latitude: Floats, longitude: Floats, time: Array) 
 
 @functools.lru_cache(maxsize=3)
 def _month(stamp: cf.Stamp, month: int) -> tuple[Grid, Floats]:
+    """One month's albedo at 448 nm, as [cell, 1]. January is month 0."""
     grid, values = (_omi if _is_omi(stamp.path) else _tropomi)(stamp.path, month)
     if not np.any((values >= 0) & (values <= 1)):
         raise InputError(stamp.path, f"month {month + 1} has no albedo between 0 and 1")
@@ -83,7 +84,10 @@ def _omi(path: Path, month: int) -> tuple[Grid, Floats]:
 
 
 def _centres(axis: Floats, span: float) -> Floats:
-    """OMI's grids tile the globe from -90 and -180, so an axis that reaches a rim holds edges."""
+    """The centres of OMI's cells, also where a file gives their edges.
+
+    The cells tile the globe, so an axis that is half a cell off its middle holds edges.
+    """
     step = span / axis.size
     if axis.size > 1 and np.allclose(abs(np.diff(axis)), step, rtol=1e-3):
         middle = (axis[0] + axis[-1]) / 2
@@ -120,7 +124,7 @@ def _tropomi(path: Path, month: int) -> tuple[Grid, Floats]:
 
 
 def _bands(path: Path, wavelength: Floats) -> list[tuple[int, float]]:
-    """The one or two bands around the table's wavelength, and their weights."""
+    """The one or two bands around 448 nm, and their weights."""
     if not (np.all(np.diff(wavelength) > 0) and wavelength[0] <= WAVELENGTH <= wavelength[-1]):
         raise InputError(path, f"the wavelengths must ascend, and span {WAVELENGTH:g} nm")
     position = float(np.interp(WAVELENGTH, wavelength, np.arange(wavelength.size)))
@@ -139,13 +143,13 @@ def sample_column(
     path: Path, name: str | None, latitude: Floats, longitude: Floats, time: Array
 ) -> Floats:
     """The column of each pixel, in molec/cm2."""
-    grid, maps = _load(cf.Stamp.of(path), name)
+    grid, maps = _column_maps(cf.Stamp.of(path), name)
     weights = monthly_weights(time) if len(maps) == 12 else [(0, np.ones(time.size))]
     return grid.sample(latitude, longitude, ((maps[n], weight) for n, weight in weights), 1)[:, 0]
 
 
 @functools.lru_cache(maxsize=1)
-def _load(stamp: cf.Stamp, name: str | None) -> tuple[Grid, Floats]:
+def _column_maps(stamp: cf.Stamp, name: str | None) -> tuple[Grid, Floats]:
     path = stamp.path
     with open_netcdf(path) as dataset:
         candidates = [key for key, value in dataset.variables.items() if cf.unit(value) in _UNITS]
@@ -167,6 +171,7 @@ def _load(stamp: cf.Stamp, name: str | None) -> tuple[Grid, Floats]:
 
 
 def _calendar_order(path: Path, coordinate: cf.Variable) -> Array:
+    """The indices that put twelve monthly maps in order from January."""
     if coordinate.dtype is str:
         return np.arange(12)
     if cf.is_time(coordinate) and not cf.unit(coordinate).startswith("month"):
