@@ -20,6 +20,8 @@ from luts.build_box_amf import EARTH_RADIUS, standard_altitude
 
 TARGET = Path(transfer.__file__).with_name("scene_table.npz")
 STREAMS = 16
+#: More of them change a reflectance by less than 0.1 %.
+AZIMUTH_TERMS = 10
 SEA_LEVEL = 101325.0
 #: The highest slab is too deep for one slant path at low sun, so the model splits it.
 EDGES = np.append(transfer.EDGES[:-1], [0.03, 0.00005])
@@ -37,7 +39,7 @@ def reflectance(
     optical_depth: Floats | float,
     surface_pressure: float,
     edges: Floats = EDGES,
-    azimuth_terms: int = STREAMS,
+    azimuth_terms: int = AZIMUTH_TERMS,
 ) -> Floats:
     """[wavelength, ray] One polarised run. `absorption` is optical depths [wavelength, slab].
 
@@ -127,7 +129,7 @@ def terms(particles: Particles, depth: float, rayleigh: float, sun: float) -> tu
     half, whole = 0.5 / (grey - black), 1 / (white - black)
     transmission = 1 / (2 * half - whole)
     spherical_albedo = np.mean(1 - whole * transmission, axis=(0, 1))
-    path = run(0.0, transfer.AZIMUTH, STREAMS)
+    path = run(0.0, transfer.AZIMUTH, AZIMUTH_TERMS)
     return np.concatenate([path, transmission], axis=1), spherical_albedo
 
 

@@ -20,7 +20,7 @@ WIDTHS = (5, 15, 45, 125)
 _CELL_WIDTHS = 10
 _HILL_METRES = 1000
 #: The absorption bands of coloured ground, as centre and sigma in nm. A patch has one of them.
-COLOUR_BANDS = ((438, 4), (445, 7), (450, 5), (453, 3), (459, 6))
+COLOUR_BANDS = ((438, 6), (445, 7), (450, 5), (455, 6), (459, 6))
 
 #: Longitude and latitude of one large town and one fire, below the orbit at place 9.
 CITY, FIRE = (-47.0, -16.0), (-48.4, -10.0)

@@ -18,11 +18,12 @@ from chocho_dask.formats.products.gases import GLYOXAL, HCHO, Gas
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.geography import Box
 from chocho_dask.simulate.orbit import Orbit
+from chocho_dask.simulate.other_gases import RATIO
 from chocho_dask.simulate.scene import Scene
 from chocho_dask.simulate.world import surface
 
-#: The true ratio of glyoxal to formaldehyde, and the model's glyoxal over the true one.
-RATIO, MODEL_SHARE = 0.03, 0.7
+#: The model's glyoxal over the true one.
+MODEL_SHARE = 0.7
 
 _BOX = Box((-25, 10), (-80, -40))
 _FIRST_DAY = date(2021, 8, 1)

@@ -12,6 +12,7 @@ from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.simulate.scene import FULL_ROWS, FULL_SCANLINES, Scene
 
 PERIOD_S = 6090
+_FIRST_DAY = date(2021, 8, 15)
 _SPAN_MS = 840 * FULL_SCANLINES
 _FIRST_START_S = 4500  # So that the last orbit of the day runs past midnight.
 _NODE_HOUR = 13.5
@@ -35,7 +36,7 @@ class Orbit:
 
     @property
     def number(self) -> int:
-        days = (self.scene.day - date(2021, 8, 15)).days
+        days = (self.scene.day - _FIRST_DAY).days
         return 19886 + round(days * 86400 / PERIOD_S) + self.place
 
     @property
@@ -44,7 +45,13 @@ class Orbit:
 
     def milliseconds(self, scanline: Array) -> Array:
         """Time since the day's start."""
-        return np.asarray((_FIRST_START_S + self.place * PERIOD_S) * 1000 + scanline * self.step_ms)
+        start = (_FIRST_START_S + self.place * PERIOD_S) * 1000
+        if self.scene.realistic:
+            # The measurements follow the Sun with the seasons. Moving their start with them keeps
+            # the ground track in place, so that a narrow swath sees the same towns every day.
+            turn = (_highest_sun(self.scene.day) - _highest_sun(_FIRST_DAY)) / (2 * np.pi)
+            start += round(turn * PERIOD_S * 1000)
+        return np.asarray(start + scanline * self.step_ms)
 
     def moment(self, scanline: int) -> datetime:
         midnight = datetime.combine(self.scene.day, time(), UTC)
@@ -67,7 +74,7 @@ class Orbit:
         fields["satellite_latitude"], fields["satellite_longitude"] = self._locate(
             nadir[:, 0], scanlines
         )
-        for name, direction in (("solar", self._sun()), ("viewing", satellite - ground)):
+        for name, direction in (("solar", _sun(self.scene.day)), ("viewing", satellite - ground)):
             zenith, azimuth = _look(ground, direction)
             fields[f"{name}_zenith_angle"], fields[f"{name}_azimuth_angle"] = zenith, azimuth
         anomaly = self._anomaly(scanlines)
@@ -76,18 +83,10 @@ class Orbit:
         fields["descending"] = np.broadcast_to(np.cos(anomaly)[:, None] < 0, ground.shape[:2])
         return fields
 
-    def _sun(self) -> Floats:
-        season = 2 * np.pi * (self.scene.day.timetuple().tm_yday + 10) / 365.25
-        declination = np.radians(-23.44 * np.cos(season))
-        west = np.radians(15 * (_NODE_HOUR - 12))
-        level = np.cos(declination)
-        return np.array([level * np.cos(west), -level * np.sin(west), np.sin(declination)])
-
     def _anomaly(self, scanline: Array) -> Floats:
         """The satellite's angle from the ascending node. The Sun is highest in mid-orbit."""
-        sun = self._sun()
         seconds = (scanline - (self.scene.scanlines - 1) / 2) * self.step_ms / 1000
-        return np.asarray(np.arctan2(sun @ _APEX, sun @ _NODE) + 2 * np.pi * seconds / PERIOD_S)
+        return np.asarray(_highest_sun(self.scene.day) + 2 * np.pi * seconds / PERIOD_S)
 
     def _ground(self, scanline: Array, across: Floats) -> Floats:
         """Unit vectors [scanline, row, 3]; `across` runs from 0 on the left to 1 on the right."""
@@ -102,6 +101,19 @@ class Orbit:
         node = 15 * (_NODE_HOUR - self.milliseconds(scanline) / 3.6e6)
         longitude = np.degrees(np.arctan2(point[..., 1], point[..., 0])) + node
         return np.degrees(np.arcsin(point[..., 2].clip(-1, 1))), (longitude + 180) % 360 - 180
+
+
+def _sun(day: date) -> Floats:
+    season = 2 * np.pi * (day.timetuple().tm_yday + 10) / 365.25
+    declination = np.radians(-23.44 * np.cos(season))
+    west = np.radians(15 * (_NODE_HOUR - 12))
+    level = np.cos(declination)
+    return np.array([level * np.cos(west), -level * np.sin(west), np.sin(declination)])
+
+
+def _highest_sun(day: date) -> float:
+    """The satellite's angle from the ascending node when the Sun stands highest below it."""
+    return float(np.arctan2(_sun(day) @ _APEX, _sun(day) @ _NODE))
 
 
 def _look(up: Floats, direction: Floats) -> tuple[Floats, Floats]:

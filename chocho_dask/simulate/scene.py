@@ -28,7 +28,7 @@ class Scene:
     """By default a small, smooth day. Switching one effect off does not change the others."""
 
     day: date = date(2021, 8, 15)
-    #: How many days to simulate, from `day` on. Each has the same ground tracks.
+    #: How many days to simulate, from `day` on.
     days: int = 1
     seed: int = 0
     #: How many of the day's 14 orbits, or their places in the day, from 0 to 13.

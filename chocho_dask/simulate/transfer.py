@@ -41,7 +41,7 @@ class Particles(NamedTuple):
     angstrom: float
 
 
-_SMOKE_DEPTHS = (0.0, 0.25, 0.65, 1.3, 2.4)
+_SMOKE_DEPTHS = (0.0, 0.2, 0.65, 1.4, 2.15)
 SKIES = {
     "clear": Particles(0, (0.0,), 1.0, 0.0, 0.0),
     "low_cloud": Particles(1, (12.0,), 0.99999, 0.75, 0.0),
@@ -50,24 +50,26 @@ SKIES = {
     "high_smoke": Particles(4, _SMOKE_DEPTHS, 0.9, 0.68, 1.5),
 }
 
-#: The table's nodes. The angles, in degrees, crowd towards the ends as Chebyshev's points do.
-SOLAR_ZENITH = np.array([0.0, 11, 27, 45, 61, 73, 79])
-VIEWING_ZENITH = np.array([0.0, 11, 28, 46, 60, 67])
+#: The table's nodes. The zenith angles, in degrees, are Chebyshev's points in `_zenith_weights`.
+SOLAR_ZENITH = np.array([0.0, 8.1, 27.7, 49.0, 65.4, 74.9, 78.0])
+VIEWING_ZENITH = np.array([0.0, 9.0, 29.5, 49.7, 62.7, 67.0])
 #: 0 is with the Sun behind the instrument.
 AZIMUTH = np.linspace(0, 180, 6)
 #: The Rayleigh optical depth, over SEA_LEVEL_DEPTH, which is that at 448 nm.
 RAYLEIGH = np.array([0.35, 0.65, 1.05, 1.55])
 SEA_LEVEL_DEPTH = 0.225
-_RAYLEIGH_EXPONENT = 4.09
+#: That of Bates's cross-section in the fit window.
+_RAYLEIGH_EXPONENT = 4.127
 
 #: The terms of the polynomial for ln R, each as the slabs whose optical depths it multiplies. The
 #: higher ones are for NO2 and glyoxal in a town's boundary layer, and in the slabs of the smoke.
-TERMS = [(), *((slab,) for slab in range(SLABS)), (0, 0), (0, 1), (2, 2), (4, 4), (0, 0, 0)]
+TERMS = [(), *((slab,) for slab in range(SLABS)), (0, 0), (0, 1), (1, 1), (2, 2), (4, 4)]
+TERMS += [(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)]
 
 
 def _absorptions() -> Floats:
     """[run, slab] The absorption optical depths of the table's runs, one run for each term."""
-    steps = np.array([0.025, 0.002, 0.005, 0.002, 0.005, 0.002, 0.002])
+    steps = np.array([0.025, 0.012, 0.005, 0.002, 0.005, 0.002, 0.002])
     return np.array([np.bincount(np.array(t, int), minlength=SLABS) * steps for t in TERMS])
 
 
@@ -101,16 +103,14 @@ def reflector(sky: str, angles: Floats, rayleigh: Floats, optical_depth: Floats)
     only for smoke. A Sun lower than the table's last node is taken to stand there.
     """
     table, spherical_albedo = _table(sky)
-    sun = lagrange(SOLAR_ZENITH, np.minimum(angles[0], SOLAR_ZENITH[-1]))
-    zeniths = _pairs(sun, lagrange(VIEWING_ZENITH, angles[1]))
+    sun = _zenith_weights(SOLAR_ZENITH, np.minimum(angles[0], SOLAR_ZENITH[-1]))
+    zeniths = _pairs(sun, _zenith_weights(VIEWING_ZENITH, angles[1]))
     azimuth = lagrange(np.cos(np.radians(AZIMUTH)), np.cos(np.radians(angles[2])))
     path = _pairs(zeniths, azimuth) @ table[:, :-1].reshape(-1, spherical_albedo.size)
     transmission = zeniths @ table[:, -1].reshape(-1, spherical_albedo.size)
 
-    # Direct light fades exponentially, which makes the terms smoother in this than in the depth.
-    nodes, wanted = (
-        np.exp(-0.5 * np.asarray(x)) for x in (SKIES[sky].optical_depths, optical_depth)
-    )
+    # The terms level off as smoke thickens, so they are smoother in this than in its depth.
+    nodes, wanted = (1 / (1.5 + np.asarray(x)) for x in (SKIES[sky].optical_depths, optical_depth))
     depths = _pairs(lagrange(nodes, wanted), lagrange(np.sqrt(RAYLEIGH), np.sqrt(rayleigh)))
     shape = -1, *spherical_albedo.shape
     return Reflector(*(depths @ x.reshape(shape) for x in (path, transmission, spherical_albedo)))
@@ -127,6 +127,12 @@ def lagrange(nodes: Floats, at: Floats) -> Floats:
     for one, other in permutations(range(nodes.size), 2):
         weights[one] *= (at - nodes[other]) / (nodes[one] - nodes[other])
     return np.moveaxis(weights, 0, -1)
+
+
+def _zenith_weights(nodes: Floats, angle: Floats) -> Floats:
+    """Paths grow fast towards the horizon. R times the cosine, against this logarithm, does not."""
+    cosines = np.cos(np.radians(nodes)) / np.cos(np.radians(angle))[:, None]
+    return np.asarray(lagrange(np.log(120 - nodes), np.log(120 - angle)) * cosines)
 
 
 def _pairs(first: Floats, second: Floats) -> Floats:
