@@ -31,12 +31,13 @@ SCENE = Scene.hard(
 
 
 class Figures(NamedTuple):
-    """Of one kind of scene, in 1e14 molec/cm2. The pairs are the standard and the refined column."""
+    """Of one kind of scene, in 1e14 molec/cm2. Pairs are the standard and the refined column."""
 
     pixels: int
     true: float
-    #: The bias that a perfect slant column would have.
-    factor_bias: float
+    #: The bias that the true slant column would get from the default air mass factor, and from
+    #: that of `informed_factor`.
+    factor_bias: np.ndarray
     bias: np.ndarray
     noise: np.ndarray
 
@@ -45,13 +46,33 @@ class Figures(NamedTuple):
         return self.noise / np.sqrt(self.pixels)
 
 
-def process(folder, **options):
+def process(folder):
     """The good pixels' truth and results, by name."""
     simulate_day(folder, SCENE)
     settings = chocho_dask.Settings(processing={"chunk_scanlines": 1024, "report": False})
-    summary = chocho_dask.run(folder / "granules", folder / "l2", settings, **options)
+    summary = chocho_dask.run(folder / "granules", folder / "l2", settings)
+    truth = read_truth(folder)
+    for orbit, true in truth.items():
+        files = (next(folder.glob(f"granules/*{x}*_{orbit}_*")) for x in ("RA_BD4", "NO2"))
+        true["informed_factor"] = informed_factor(chocho_dask.open_granule(*files), true)
     shutil.rmtree(folder / "granules")  # They take 1.4 GB.
-    return good_pixels(summary.l2_files, read_truth(folder))
+    return good_pixels(summary.l2_files, truth)
+
+
+def informed_factor(granule, true):
+    """The air mass factor with the true height and smoke in plumes, and with clouds elsewhere."""
+    pixel = granule["surface_albedo"].dims
+    plume = (true["smoke"] > 0.2) & (true["fire"] > 2.7e15 * true["smoke"])
+    plume &= true["solar_zenith_angle"] < 80
+    height = np.where(true["high_plume"] > true["fire"] / 2, 7.0, 3.0)
+    granule = granule.assign(
+        plume_height=(pixel, np.where(plume, height, np.nan), {"units": "km"}),
+        aerosol_optical_depth=(pixel, true["smoke"]),
+        # The NO2 file takes the smoke for a cloud, which would count it twice.
+        cloud_fraction_crb=granule["cloud_fraction_crb"].where(~plume, 0),
+    )
+    settings = chocho_dask.Settings(amf={"clouds": True})
+    return chocho_dask.steps.air_mass_factors(granule, settings)[FACTOR].values
 
 
 def good_pixels(l2_files, truth):
@@ -109,10 +130,11 @@ def figures(pixels):
     found = {}
     true = pixels["glyoxal_vertical_column"] / 1e14
     errors = np.array([pixels["standard"], pixels["refined"]]) / 1e14 - true
-    by_factor = pixels["glyoxal_slant_column"] / pixels["factor"] / 1e14 - true
+    factors = np.array([pixels["factor"], pixels["informed_factor"]])
+    by_factor = pixels["glyoxal_slant_column"] / factors / 1e14 - true
     for kind, chosen in kinds(pixels).items():
         own = errors[:, chosen]
-        means = true[chosen].mean(), by_factor[chosen].mean()
+        means = true[chosen].mean(), by_factor[:, chosen].mean(axis=1)
         found[kind] = Figures(chosen.sum(), *means, own.mean(axis=1), own.std(axis=1))
     return found
 
@@ -120,16 +142,17 @@ def figures(pixels):
 def table(found):
     lines = [
         "| Scene | Pixels | True column | Standard: bias | Noise | Refined: bias | Noise "
-        "| Bias from the air mass factor |",
-        "|---|" + 7 * "--:|",
+        "| Factor: default | Informed |",
+        "|---|" + 8 * "--:|",
     ]
     for kind, one in found.items():
         columns = zip(one.bias, one.standard_error, one.noise, strict=True)
-        cells = [f"{bias:+.1f} ± {error:.1f} | {noise:.1f}" for bias, error, noise in columns]
-        cells = [kind, f"{one.pixels:,}", f"{one.true:.1f}", *cells, f"{one.factor_bias:+.1f}"]
+        cells = [f"{bias:+z.1f} ± {error:.1f} | {noise:.1f}" for bias, error, noise in columns]
+        cells += [f"{bias:+z.1f}" for bias in one.factor_bias]
+        cells = [kind, f"{one.pixels:,}", f"{one.true:.1f}", *cells]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
 
 if __name__ == "__main__":
-    print(table(figures(process(Path(sys.argv[1]), workers=1))))
+    print(table(figures(process(Path(sys.argv[1])))))
