@@ -11,6 +11,7 @@ import typer
 from chocho_dask.cli.common import Column, L2Files, command_line
 
 if TYPE_CHECKING:
+    from chocho_dask.analysis.grids.grid_map import MapPicture
     from chocho_dask.analysis.grids.gridding import GridPlan
 
 #: About two days of orbits. For less, starting processes takes longer than they save.
@@ -18,7 +19,9 @@ _PIXELS_FOR_PROCESSES = 50_000_000
 
 
 class Period(StrEnum):
+    orbit = "orbit"
     day = "day"
+    week = "week"
     month = "month"
     season = "season"
     year = "year"
@@ -33,7 +36,16 @@ MapFile = Annotated[
     Path | None, typer.Option("--map", metavar="FILE.png", help="Map of the mean over all periods.")
 ]
 ByPeriod = Annotated[Period, typer.Option(help="One mean for each such period, or one in all.")]
-Resolution = Annotated[float, typer.Option(metavar="DEGREES", help="A cell's size.")]
+Resolution = Annotated[
+    str,
+    typer.Option(metavar="DEGREES", help="A cell's size, or latitude by longitude as in 2x2.5."),
+]
+ColourLimits = Annotated[
+    tuple[float, float] | None,
+    typer.Option(
+        metavar="LOW HIGH", help="Ends of the map's colour scale: molec/cm2, or % for a ratio."
+    ),
+]
 Edges = tuple[float, float, float, float]
 LowestQa = Annotated[
     float | None, typer.Option(metavar="QA", help="Lowest qa_value; by default 0.5 for glyoxal.")
@@ -53,7 +65,7 @@ Cores = Annotated[
 
 def grid(
     inputs: L2Files,
-    resolution: Resolution = 0.25,
+    resolution: Resolution = "0.25",
     output: GridFile = None,
     picture: MapFile = None,
     period: ByPeriod = Period.all,
@@ -68,23 +80,35 @@ def grid(
         bool,
         typer.Option("--kernels", help="Add each cell's mean averaging kernel and a priori."),
     ] = False,
+    like: Annotated[
+        Path | None,
+        typer.Option(metavar="MODEL.nc", help="Take this model's cells, in place of --resolution."),
+    ] = None,
+    also: Annotated[
+        list[str] | None,
+        typer.Option(metavar="VARIABLE...", help="Further L2 variables to average alike."),
+    ] = None,
+    colour_limits: ColourLimits = None,
     workers: Cores = None,
 ) -> None:
     """Average L2 columns on a grid, and draw a map.
 
     Give --output, --map or both. Pixels are weighted by the area that they share with a cell. It
     reads glyoxal, from here or from S5P-PAL, and the operational CO, formaldehyde and NO2.
-    """
-    check_outputs(output, picture)
-    from chocho_dask.analysis.grids.binning import Cells
-    from chocho_dask.analysis.grids.gridding import plan_grid
-    from chocho_dask.geography import Box
 
-    cells = Cells.covering(resolution, Box.from_edges(*bbox) if bbox else None)
-    plan = plan_grid(
-        inputs, cells, period.value, min_qa, gas, column and column.value, kernels, command_line()
-    )
-    write_plan(plan, output, picture, workers)
+    With --period orbit, the cells are superobservations: each has its time, averaging kernel,
+    coverage and sampling error.
+    """
+    drawn = check_outputs(output, picture, colour_limits)
+    from chocho_dask.analysis.grids.gridding import GridChoices, plan_grid
+
+    # An option takes one word, so in `--also A B` the name B arrives among the inputs.
+    words = [x for x in inputs[1:] if also and str(x).isidentifier() and not x.exists()]
+    names = [name for given in (*(also or ()), *map(str, words)) for name in given.split(",")]
+    which = column and column.value
+    choices = GridChoices(resolution, like, bbox, period.value, min_qa, gas, which, kernels, names)
+    plan = plan_grid([x for x in inputs if x not in words], choices, output, command_line())
+    write_plan(plan, output, drawn, workers)
 
 
 def merge(
@@ -94,62 +118,40 @@ def merge(
     output: GridFile = None,
     picture: MapFile = None,
     period: ByPeriod = Period.all,
+    colour_limits: ColourLimits = None,
 ) -> None:
     """Merge grids, as if their pixels had been gridded together."""
-    check_outputs(output, picture)
+    drawn = check_outputs(output, picture, colour_limits)
     from chocho_dask.analysis.grids.merging import plan_merge
 
-    write_plan(plan_merge(grids, period.value, command_line()), output, picture, workers=1)
+    write_plan(plan_merge(grids, period.value, command_line()), output, drawn, workers=1)
 
 
-def check_outputs(output: Path | None, picture: Path | None) -> None:
+def check_outputs(
+    output: Path | None, picture: Path | None, colour_limits: tuple[float, float] | None
+) -> "MapPicture | None":
     """Refuse outputs that cannot be written, before any input is opened."""
     if output is None and picture is None:
         raise typer.BadParameter("give --output, --map or both")
     if picture is not None and (picture.suffix.lower() != ".png" or picture == output):
         raise typer.BadParameter("--map needs a name of its own that ends in .png")
+    from chocho_dask.analysis.grids.grid_map import MapPicture
     from chocho_dask.analysis.grids.map_files import map_format
-    from chocho_dask.formats.files import refuse_url
 
-    if picture is not None:
-        refuse_url(picture)
     if output is not None:
         map_format(output)
+    return MapPicture.asked(picture, colour_limits)
 
 
 def write_plan(
-    plan: "GridPlan", output: Path | None, picture: Path | None, workers: int | None
+    plan: "GridPlan", output: Path | None, picture: "MapPicture | None", workers: int | None
 ) -> None:
-    from chocho_dask.analysis.grids.grid_file import write_grid
-    from chocho_dask.analysis.grids.map_files import check_map_target
-    from chocho_dask.analysis.grids.sums import PlaceSums, add_sums
-    from chocho_dask.formats.files import check_target
-
-    header = plan.header
-    if output is not None:
-        check_map_target(output, plan.inputs)
-    if picture is not None:
-        check_target(picture, *plan.inputs)
-    total: list[PlaceSums] = []
-
-    def keep(sums: PlaceSums) -> PlaceSums:
-        if picture is not None:
-            total[:] = [add_sums([*total, sums])]
-        return sums
-
     with scheduler_for(workers, plan.pixels) as scheduler:
-        steps = map(keep, plan.sums(scheduler, progress=True))
-        if output is None:
-            for _ in steps:
-                pass
-        else:
-            write_grid(output, header, map(plan.maps, steps))
-            print(f"Wrote {output}: {header.main}, qa_value >= {header.min_qa:g}")
+        plan.write(output, picture, scheduler, progress=True)
+    if output is not None:
+        print(f"Wrote {output}: {plan.header.main}, qa_value >= {plan.header.min_qa:g}")
     if picture is not None:
-        from chocho_dask.analysis.grids.grid_map import write_map
-
-        write_map(picture, header, plan.maps(total[0])[header.main])
-        print(f"Wrote {picture}")
+        print(f"Wrote {picture.path}")
 
 
 @contextmanager

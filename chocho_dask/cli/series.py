@@ -1,5 +1,6 @@
 """The commands that make a paper's figures: series and ratio."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,12 +8,11 @@ import typer
 
 from chocho_dask.cli.common import L2Files, command_line
 from chocho_dask.cli.grid import (
-    ByPeriod,
+    ColourLimits,
     Cores,
     Edges,
     EitherColumn,
     LowestQa,
-    Period,
     Resolution,
     WhichGas,
     check_outputs,
@@ -22,6 +22,18 @@ from chocho_dask.cli.grid import (
 
 if TYPE_CHECKING:
     from chocho_dask.analysis.series.means import SeriesPlan
+
+
+class Period(StrEnum):
+    orbit = "orbit"
+    day = "day"
+    week = "week"
+    weekday = "weekday"
+    month = "month"
+    season = "season"
+    year = "year"
+    all = "all"
+
 
 RegionFile = Annotated[
     Path | None,
@@ -44,7 +56,12 @@ def series(
     bbox: Annotated[
         Edges | None, typer.Option(metavar="W S E N", help="One box, in place of --regions.")
     ] = None,
-    period: ByPeriod = Period.month,
+    period: Annotated[
+        Period, typer.Option(help="One mean for each such period, or one in all.")
+    ] = Period.month,
+    trend: Annotated[
+        bool, typer.Option("--trend", help="Also fit a trend to the monthly means: trend.csv.")
+    ] = False,
     column: EitherColumn = None,
     min_qa: LowestQa = None,
     gas: WhichGas = None,
@@ -72,6 +89,7 @@ def series(
         name_field,
         layer,
         output,
+        trend=trend,
     )
     _write_series(plan, output, workers)
 
@@ -88,7 +106,7 @@ def ratio(
         Path | None,
         typer.Option("--map", metavar="FILE.png", help="The map; by default beside the grid."),
     ] = None,
-    resolution: Resolution = 0.25,
+    resolution: Resolution = "0.25",
     regions: RegionFile = None,
     period: Annotated[
         Period | None, typer.Option(help="By default all for a grid, and month for a series.")
@@ -104,6 +122,7 @@ def ratio(
     significance: Annotated[float, typer.Option(metavar="N", help=_SIGNIFICANCE)] = 3.0,
     name_field: NameField = None,
     layer: Layer = None,
+    colour_limits: ColourLimits = None,
     workers: Cores = None,
 ) -> None:
     """Divide mean glyoxal by mean formaldehyde.
@@ -111,17 +130,20 @@ def ratio(
     It takes the operational formaldehyde L2, and uses the places and overpasses where both gases
     are good. It writes a grid and its map, or with --regions a series.
     """
-    if regions is not None and (picture is not None or bbox is not None):
-        raise typer.BadParameter("--map and --bbox are for a grid, and not for --regions")
+    if regions is not None and (picture or bbox or colour_limits):
+        raise typer.BadParameter(
+            "--map, --colour-limits and --bbox are for a grid, and not for --regions"
+        )
     from chocho_dask.analysis.ratio.means import Pairs, plan_ratio_grid, plan_ratio_series
 
     pairs = Pairs(inputs, None, column and column.value, min_qa, hcho_min_qa, significance)
     if regions is None:
-        check_outputs(output, picture)
+        check_outputs(output, picture, None)
+        drawn = check_outputs(None, picture or output.absolute().with_suffix(".png"), colour_limits)
         plan = plan_ratio_grid(
             pairs, resolution, bbox, (period or Period.all).value, command_line()
         )
-        write_plan(plan, output, picture or output.absolute().with_suffix(".png"), workers)
+        write_plan(plan, output, drawn, workers)
     else:
         by = (period or Period.month).value
         by_region = plan_ratio_series(pairs, regions, None, by, name_field, layer, output)
@@ -129,7 +151,7 @@ def ratio(
 
 
 def _write_series(plan: "SeriesPlan", output: Path, workers: int | None) -> None:
-    from chocho_dask.analysis.series.files import PAGE, TABLE
+    from chocho_dask.analysis.series.files import PAGE, TABLE, TRENDS
 
     with scheduler_for(workers, plan.source.pixels) as scheduler:
         pixels = plan.compute(command_line(), scheduler, progress=True)["pixels"].to_numpy()
@@ -137,4 +159,5 @@ def _write_series(plan: "SeriesPlan", output: Path, workers: int | None) -> None
         f"{pixels.any(axis=1).sum()} of {len(pixels)} region(s) have pixels, in "
         f"{pixels.shape[1]} period(s)"
     )
-    print(f"Wrote {output / TABLE} and {output / PAGE}")
+    tables = f"{output / TABLE}, {output / TRENDS}" if plan.trend else output / TABLE
+    print(f"Wrote {tables} and {output / PAGE}")

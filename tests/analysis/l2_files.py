@@ -7,6 +7,7 @@ import subprocess
 
 import netCDF4
 import numpy as np
+import xarray as xr
 
 from chocho_dask.analysis.reading.l2_file import BOUNDS, open_l2_file
 from chocho_dask.formats.products.gases import GLYOXAL, HCHO
@@ -76,6 +77,22 @@ def write_l2(
             variable[0] = np.where(np.isnan(values), FILL, values)
             variable.units = units
     return path
+
+
+def as_dataset(column, corners, start, *, orbit=1, step=840, qa=1.0, precision=2e-5, more=None):
+    """Pixels as `open_l2` gives them. `more` has further values and their units, by name."""
+    pixel, shape = PIXEL[1:], np.shape(column)
+    given = {COLUMN: (column, "mol m-2"), GLYOXAL.precision: (precision, "mol m-2")}
+    variables = {
+        name: (pixel, np.broadcast_to(np.float32(values), shape), {"units": units})
+        for name, (values, units) in (given | {"qa_value": (qa, "1")} | (more or {})).items()
+    }
+    times = np.datetime64(start, "ms") + step * np.arange(shape[0])
+    coordinates = {"time": ("scanline", times), "orbit": ("scanline", np.full(shape[0], orbit))}
+    for name, values in zip(BOUNDS, corners, strict=True):
+        coordinates[name] = (*pixel, "corner"), values
+        coordinates[name.removesuffix("_bounds")] = pixel, (values[..., 0] + values[..., 2]) / 2
+    return xr.Dataset(variables, coordinates)
 
 
 def write_formaldehyde(folder, glyoxal):

@@ -209,7 +209,7 @@ def test_refusals_leave_no_files(years, tmp_path):
     for options, message in (
         ({}, "either regions or a box"),
         ({"bbox": (50, 50, 60, 60)}, "no pixel in any region"),
-        ({**box, "period": "week"}, "none of day, month, season, year"),
+        ({**box, "period": "decade"}, "none of orbit, day, week, month"),
         ({**box, "column": "refined"}, "no refined column; `chocho refine`"),
         ({**box, "output": tmp_path / "series.csv"}, "must be a folder"),
     ):

@@ -152,7 +152,7 @@ def test_grids_merge_and_compare(name):
     merged = chocho_dask.merge_grids(stored(name))
     assert float(merged[COLUMN].sel(latitude=-5, longitude=-55).squeeze()) == close(3.1867415e-05)
     again = chocho_dask.grid(stored(L2), 10, bbox=(-90, -30, -40, 30))
-    xr.testing.assert_allclose(merged, again, rtol=1e-6, atol=0)
+    xr.testing.assert_allclose(merged, again[[*merged.variables]], rtol=1e-6, atol=0)
     figures = chocho_dask.compare(stored(name), merged).sel(variable=COLUMN)
     assert figures["count"] == np.isfinite(merged[COLUMN]).sum()
 

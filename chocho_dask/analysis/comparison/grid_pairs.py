@@ -14,6 +14,7 @@ from chocho_dask.analysis.comparison.pairing import (
     simulated_notes,
 )
 from chocho_dask.analysis.grids.grid_file import GridHeader, map_attributes, read_header
+from chocho_dask.analysis.grids.tidying import tidy_grid
 from chocho_dask.arrays import Floats, Ints
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import LIBRARY_LOCK
@@ -21,11 +22,15 @@ from chocho_dask.formats.files import LIBRARY_LOCK
 
 def pair_grids(first: xr.Dataset, second: xr.Dataset, names: Sequence[str]) -> Comparison:
     """The cells and periods that both have. Two single periods are paired whatever their dates."""
+    first, second = tidy_grid(first, names[0]), tidy_grid(second, names[1])
     headers = [read_header(grid, name) for grid, name in zip((first, second), names, strict=True)]
     require_same_gas(headers[0].gas, headers[1].gas, names[1])
-    sizes = [float(np.diff(header.latitude_edges).max()) for header in headers]
-    if not np.isclose(sizes[0], sizes[1]):
-        raise InputError(names[1], f"its cells span {sizes[1]:g}°, the reference's {sizes[0]:g}°")
+    sizes = [
+        [float(np.diff(x).max()) for x in (h.latitude_edges, h.longitude_edges)] for h in headers
+    ]
+    if not np.allclose(sizes[0], sizes[1]):
+        theirs, own = ("x".join(dict.fromkeys(f"{x:g}" for x in size)) for size in sizes)
+        raise InputError(names[1], f"its cells span {own}°, the reference's {theirs}°")
     north, east = (_shared(first[x].values, second[x].values) for x in ("latitude", "longitude"))
     if not (north.size and east.size):
         raise ChochoError(f"{names[0]} and {names[1]} share no cell")
@@ -39,7 +44,7 @@ def pair_grids(first: xr.Dataset, second: xr.Dataset, names: Sequence[str]) -> C
         name: x["units"] for name, x in described.items() if name in map_attributes(headers[1])
     }
     corner = float(headers[0].latitude_edges[0]), float(headers[0].longitude_edges[0])
-    comparison = Comparison(headers[0].gas, units, notes, (sizes[0], *corner))
+    comparison = Comparison(headers[0].gas, units, notes, (sizes[0][0], *corner))
     place = np.meshgrid(
         first["latitude"].values[north[0]], first["longitude"].values[east[0]], indexing="ij"
     )

@@ -6,7 +6,8 @@ cell is a sum over its edges, so no polygon is ever clipped.
 """
 
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -98,77 +99,130 @@ def _great_circle(x0: float, y0: float, x1: float, y1: float, x: float) -> float
 _SLIVER = 1e-11
 
 
-@dataclass(frozen=True)
-class Cells:
-    """Square cells, from the south-western corner. Longitudes may run on beyond 180."""
+#: A cell's size in degrees: one number, or latitude by longitude as (2, 2.5) or "2x2.5".
+Resolution = float | str | tuple[float, float]
 
-    resolution: float
-    south: float
-    west: float
-    rows: int
-    columns: int
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells between ascending edges. Longitudes span at most 360 degrees, from anywhere."""
+
+    latitude_edges: Floats
+    longitude_edges: Floats
+    #: The latitudes and longitudes that label the cells. A model's need not lie in their middles.
+    centres: tuple[Floats, Floats]
+
+    def __post_init__(self) -> None:
+        _check_size(*self.shape)
 
     @classmethod
-    def covering(cls, resolution: float, box: Box | None = None) -> Self:
+    def between(cls, latitude_edges: Floats, longitude_edges: Floats) -> Self:
+        north, east = latitude_edges.round(10), longitude_edges.round(10)
+        return cls(north, east, (middles(north), middles(east)))
+
+    @classmethod
+    def covering(cls, resolution: Resolution, box: Box | None = None) -> Self:
         """The globe from -180, or those of its cells that a box touches."""
-        count = 180 / resolution if 1e-4 <= resolution <= 180 else 0.5
-        if abs(count - round(count)) > 1e-6 * count:
-            raise SettingsError(
-                f"the resolution must divide 180 degrees, as 0.05, 0.25 and 2 do; "
-                f"{resolution:g} does not"
-            )
-        rows = round(count)
-        size = 180 / rows
+        height, width = _cell_size(resolution)
         (south, north), (west, east) = (
             (box.latitudes, box.longitudes) if box else ((-90, 90), (0, 0))
         )
-        width = (east - west) % 360 or 360
+        span, turn = (east - west) % 360 or 360, round(360 / width)
         west = (west + 180) % 360
-        low, high = _outward(south + 90, north + 90, size)
-        left, right = _outward(west, west + width, size)
-        if right - left >= 2 * rows:
-            left, right = 0, 2 * rows
-        if (high - low) * (right - left) > limits.MAX_GRID_CELLS:
-            raise SettingsError(
-                f"a grid of {high - low} by {right - left} cells exceeds the limit of "
-                f"{limits.MAX_GRID_CELLS} cells; choose a box or a coarser resolution"
-            )
-        return cls(size, low * size - 90, left * size - 180, high - low, right - left)
+        low, high = _outward(south + 90, north + 90, height)
+        left, right = _outward(west, west + span, width)
+        if right - left >= turn:
+            left, right = 0, turn
+        _check_size(high - low, right - left)
+        return cls.between(
+            np.arange(low, high + 1) * height - 90, np.arange(left, right + 1) * width - 180
+        )
+
+    @property
+    def rows(self) -> int:
+        return self.latitude_edges.size - 1
+
+    @property
+    def columns(self) -> int:
+        return self.longitude_edges.size - 1
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows, self.columns
 
     @property
-    def latitude_edges(self) -> Floats:
-        return np.round(self.south + self.resolution * np.arange(self.rows + 1), 10)
+    def is_round_the_globe(self) -> bool:
+        return bool(np.ptp(self.longitude_edges) > 360 - 1e-6)
 
-    @property
-    def longitude_edges(self) -> Floats:
-        return np.round(self.west + self.resolution * np.arange(self.columns + 1), 10)
+    def band(self, rows: range) -> Self:
+        """The cells of some consecutive rows."""
+        edges = self.latitude_edges[rows.start : rows.stop + 1]
+        centres = self.centres[0][rows.start : rows.stop], self.centres[1]
+        return replace(self, latitude_edges=edges, centres=centres)
 
     def overlaps(self, latitudes: Floats, longitudes: Floats, good: Mask) -> Overlaps:
-        """Of the `good` pixels, whose 4 corners are a last axis. A weight is a share of a cell.
+        """Where the `good` pixels lie. Their 4 corners are a last axis.
 
-        A pixel with a missing corner is left out.
+        A weight is a share of a cell. A pixel with a missing corner is left out.
         """
         corners = flat_corners(latitudes, longitudes, good)
+        # The rest of the globe is one more column. An outline may reach into two further turns.
+        turn = self.longitude_edges[: -1 if self.is_round_the_globe else None]
+        strips = np.concatenate([turn, turn + 360, turn + 720, turn[:1] + 1080])
+        edges = read_only(self.latitude_edges, float), read_only(strips, float)
         room = 4 * good.size
         while True:
-            # Unused room takes no memory.
+            # These span all cells, but the system gives memory only to the pages that are written.
             slots, index = np.zeros(self.shape, np.int32), np.empty(math.prod(self.shape), np.int32)
             places, pixels = np.empty((2, room), np.int32)
             weights = np.empty(room)
             used, pairs = _overlap(
-                *corners, float(self.south), float(self.west), float(self.resolution), slots, index,
-                places, pixels, weights, np.empty(MAX_POINTS), np.empty(MAX_POINTS),
-                np.empty(self.rows),
+                *corners, *edges, 1 / np.diff(edges[0]), slots, index, places, pixels, weights,
+                np.empty(MAX_POINTS), np.empty(MAX_POINTS), np.empty(self.rows),
             )  # fmt: skip
             if pairs <= room:
                 return Overlaps(
                     index[:used].copy(), places[:pairs], pixels[:pairs], weights[:pairs]
                 )
             room = pairs
+
+
+def middles(edges: Floats) -> Floats:
+    return np.asarray((edges[:-1] + edges[1:]) / 2).round(10)
+
+
+def _cell_size(resolution: Resolution) -> tuple[float, float]:
+    """The height and the width in degrees."""
+    given = (
+        re.split("[xX\N{MULTIPLICATION SIGN}]", resolution)
+        if isinstance(resolution, str)
+        else resolution
+    )
+    try:
+        sizes = np.broadcast_to(np.asarray(given, float), 2)
+    except (TypeError, ValueError):
+        raise SettingsError(
+            f"the resolution {resolution!r} is neither a number of degrees, nor latitude by "
+            "longitude as in 2x2.5"
+        ) from None
+    exact = []
+    for size, whole in zip(sizes.tolist(), (180, 360 if np.size(given) == 2 else 180), strict=True):
+        count = whole / size if 1e-4 <= size <= whole else 0.5
+        if abs(count - round(count)) > 1e-6 * count:
+            raise SettingsError(
+                f"the resolution must divide {whole} degrees, as 0.05, 0.25 and 2 do; "
+                f"{size:g} does not. `--like` takes any cells from a model's file"
+            )
+        exact.append(whole / round(count))
+    return exact[0], exact[1]
+
+
+def _check_size(rows: int, columns: int) -> None:
+    if rows * columns > limits.MAX_GRID_CELLS:
+        raise SettingsError(
+            f"a grid of {rows} by {columns} cells exceeds the limit of "
+            f"{limits.MAX_GRID_CELLS} cells; choose a box or a coarser resolution"
+        )
 
 
 def flat_corners(latitudes: Floats, longitudes: Floats, good: Mask) -> tuple[Floats, Floats, Mask]:
@@ -186,18 +240,18 @@ def _outward(low: float, high: float, size: float) -> tuple[int, int]:
 
 @kernel
 def _overlap(
-    latitudes: Floats, longitudes: Floats, good: Mask, south: float, west: float, size: float,
-    slots: Ints, index: Ints, places: Ints, pixels: Ints, weights: Floats,
+    latitudes: Floats, longitudes: Floats, good: Mask, row_edges: Floats, strip_edges: Floats,
+    per_height: Floats, slots: Ints, index: Ints, places: Ints, pixels: Ints, weights: Floats,
     x: Floats, y: Floats, areas: Floats,
 ) -> tuple[int, int]:  # fmt: skip
     """List the cells that each pixel overlaps, as far as there is room. Count cells and pairs.
 
-    `x` and `y` hold one outline, in cells from the south-west corner. It is cut into strips one
-    cell wide, and `areas` takes a strip's area in each row. `turn` is 360 degrees, in cells.
+    `x` and `y` hold one outline. It is cut into strips one cell wide, and `areas` takes a strip's
+    area in each row. `strip_edges` go three times around the globe, with `turn` strips in each.
     """
     rows, columns = slots.shape
-    scale, used, pairs = 1 / size, 0, 0
-    turn = np.rint(360 * scale)
+    strips = strip_edges.size - 1
+    turn, used, pairs, low, first = strips // 3, 0, 0, 0, 0
     for pixel in range(good.size):
         if not good[pixel]:
             continue
@@ -206,23 +260,27 @@ def _overlap(
             continue
         left, right, bottom, top = np.inf, -np.inf, np.inf, -np.inf
         for point in range(points):
-            x[point], y[point] = (x[point] - west) * scale, (y[point] - south) * scale
             left, right = min(left, x[point]), max(right, x[point])
             bottom, top = min(bottom, y[point]), max(top, y[point])
-        low, high = max(math.floor(bottom), 0), min(math.ceil(top), rows)
-        if low >= high:
+        if top <= row_edges[0] or bottom >= row_edges[rows]:
             continue
-        shift = turn * math.floor(left / turn)
-        first, last = math.floor(left - shift), math.ceil(right - shift)
-        for strip in range(first, min(last, first + int(turn))):
-            column = strip if strip < turn else strip - int(turn)
+        low = _walk(row_edges, rows, bottom, low)
+        high = _walk(row_edges, rows, top, low) + 1
+        shift = 360.0 * math.floor((left - strip_edges[0]) * (1 / 360))
+        first = _walk(strip_edges, turn, left - shift, first)
+        last = _walk(strip_edges, strips, right - shift, first) + 1
+        for strip in range(first, min(last, first + turn)):
+            column = strip if strip < turn else strip - turn
             if column >= columns:
                 continue
             for row in range(low, high):
                 areas[row] = 0
             # A pixel around the pole ends in the column in which it starts.
-            for again in range(strip, last, int(turn)):
-                _add_strip(x, y, points, again + shift, low, high, areas)
+            again = strip
+            while again < last:
+                west, east = strip_edges[again] + shift, strip_edges[again + 1] + shift
+                _add_strip(x, y, points, west, east, row_edges, per_height, low, high, areas)
+                again += turn
             for row in range(low, high):
                 weight = abs(areas[row])
                 if weight > _SLIVER:
@@ -238,19 +296,35 @@ def _overlap(
 
 
 @inlined
+def _walk(edges: Floats, count: int, value: float, at: int) -> int:
+    """Which of the first `count` intervals holds a value, or is nearest to it.
+
+    Pixels come next to each other, so walking from the last answer `at` beats a binary search.
+    """
+    while at > 0 and edges[at] > value:
+        at -= 1
+    while at < count - 1 and edges[at + 1] <= value:
+        at += 1
+    return at
+
+
+@inlined
 def _add_strip(
-    x: Floats, y: Floats, points: int, left: float, low: int, high: int, areas: Floats
-) -> None:
-    """Add the signed area under each edge, in each row of the column that starts at `left`."""
+    x: Floats, y: Floats, points: int, west: float, east: float, row_edges: Floats,
+    per_height: Floats, low: int, high: int, areas: Floats,
+) -> None:  # fmt: skip
+    """Add the signed area under each edge, in each row of the column from `west` to `east`."""
+    per_width = 1 / (east - west)
     for point in range(points - 1):
-        x0, x1 = x[point] - left, x[point + 1] - left
-        start, end = min(max(x0, 0.0), 1.0), min(max(x1, 0.0), 1.0)
+        x0, x1 = x[point], x[point + 1]
+        start, end = min(max(x0, west), east), min(max(x1, west), east)
         if start == end:
             continue
         slope = (y[point + 1] - y[point]) / (x1 - x0)
         y0, y1 = y[point] + slope * (start - x0), y[point] + slope * (end - x0)
         for row in range(low, high):
-            under, over = min(y0, y1) - row, max(y0, y1) - row
+            under = (min(y0, y1) - row_edges[row]) * per_height[row]
+            over = (max(y0, y1) - row_edges[row]) * per_height[row]
             if over <= 0:
                 break
             if under >= 1:
@@ -260,4 +334,4 @@ def _add_strip(
             else:
                 a, b = max(under, 0.0), min(over, 1.0)
                 height = ((b - a) * (a + b) / 2 + (over - b)) / (over - under)
-            areas[row] += (end - start) * height
+            areas[row] += (end - start) * per_width * height

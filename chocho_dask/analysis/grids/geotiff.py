@@ -15,8 +15,9 @@ import xarray as xr
 from dask.delayed import delayed
 
 from chocho_dask import limits
-from chocho_dask.analysis.grids.map_layout import Layout, Map, Maps, frame
-from chocho_dask.arrays import Array
+from chocho_dask.analysis.grids.binning import middles
+from chocho_dask.analysis.grids.map_layout import Band, Layout, Map, frame
+from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import atomic, write_error
 
@@ -25,6 +26,7 @@ _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LAYOUT = "chocho_layout"
 #: A tile holds all bands, so with many of them it must be small to fit in GDAL's cache.
 _TILE, _SMALL_TILE, _MANY_BANDS, _CACHE_BYTES = 256, 128, 128, 512 * 2**20
+_OTHERS = "end the name in .nc for netCDF or .zarr for Zarr"
 
 
 class _Width(NamedTuple):
@@ -52,16 +54,22 @@ def is_tiff(path: Path) -> bool:
         return False
 
 
-def write_geotiff(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
+def write_geotiff(path: Path, layout: Layout, steps: Iterable[Band]) -> None:
     import rasterio
     import rasterio.shutil
     from rasterio._err import CPLE_BaseError
 
     north, east = (np.unique(layout.frame[f"{x}_bounds"]) for x in ("latitude", "longitude"))
-    size = 180 / round(180 / (north[1] - north[0]))
+    height, size = (_even_step(path, edges) for edges in (north, east))
     width = _Width(float(east[0]), east.size - 1, east.size - 1, 0)
     if east[-1] > 180:
-        width = _Width(-180.0, round(360 / size), east.size - 1, round((east[0] + 180) / size))
+        first = round((east[0] + 180) / size)
+        west = round(east[0] - first * size, 9)
+        width = _Width(west, round(360 / size), east.size - 1, first % round(360 / size))
+        if abs(width.raster * size - 360) > 1e-6:
+            raise ChochoError(
+                f"{path}: a GeoTIFF cannot wrap these cells at 180 degrees; {_OTHERS}"
+            )
     bands = layout.frame.sizes["time"] * len(layout.maps)
     _check(path, layout, bands, width.raster * (north.size - 1))
     tile = _TILE if bands <= _MANY_BANDS else _SMALL_TILE
@@ -72,17 +80,17 @@ def write_geotiff(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
         try:
             with rasterio.open(
                 plain, "w", "GTiff", width.raster, north.size - 1, bands, "EPSG:4326",
-                rasterio.Affine(size, 0, width.west, 0, -size, north[-1]), "float64", np.nan,
+                rasterio.Affine(size, 0, width.west, 0, -height, north[-1]), "float64", np.nan,
                 tiled=True, blockxsize=tile, blockysize=tile, interleave="band", zlevel=1,
                 **options,
             ) as file:  # fmt: skip
                 _describe(file, layout, width, north.tolist(), east.tolist())
-            for step, maps in enumerate(steps):
+            for step, rows, maps in steps:
                 # Closing the file empties GDAL's cache.
                 with rasterio.open(plain, "r+") as file:
                     for band, name in enumerate(layout.maps, step * len(layout.maps) + 1):
                         for own, stored in width.parts():
-                            window = (0, file.height), stored
+                            window = (file.height - rows.stop, file.height - rows.start), stored
                             file.write(maps[name][::-1, own].astype(float), band, window=window)
             rasterio.shutil.copy(
                 plain, partial.absolute(), driver="COG", blocksize=tile, level=1,
@@ -92,6 +100,14 @@ def write_geotiff(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
             raise write_error(path, error) from error
         finally:
             plain.unlink(missing_ok=True)
+
+
+def _even_step(path: Path, edges: Floats) -> float:
+    step = float(np.ptp(edges)) / (edges.size - 1)
+    if np.ptp(np.diff(edges)) > 1e-4 * step:
+        raise ChochoError(f"{path}: a GeoTIFF's cells are all alike, and these are not; {_OTHERS}")
+    exact = 360 / round(360 / step)
+    return exact if abs(exact - step) < 1e-6 * step else step
 
 
 def _check(path: Path, layout: Layout, bands: int, cells: int) -> None:
@@ -106,13 +122,14 @@ def _check(path: Path, layout: Layout, bands: int, cells: int) -> None:
             f"of {limits.MAX_GEOTIFF_CELLS}"
         )
     if cause:
-        raise ChochoError(f"{path}: {cause}; end the name in .nc for netCDF or .zarr for Zarr")
+        raise ChochoError(f"{path}: {cause}; {_OTHERS}")
 
 
 def _describe(
     file: Any, layout: Layout, width: _Width, north: list[float], east: list[float]
 ) -> None:
-    periods = layout.frame["time_bounds"].to_numpy().astype("M8[D]")
+    unit = "s" if layout.frame.attrs.get("period") == "orbit" else "D"
+    periods = layout.frame["time_bounds"].to_numpy().astype(f"M8[{unit}]")
     numbers = {k: np.asarray(v).item() for k, v in layout.frame.attrs.items() if type(v) is not str}
     own = {
         "numbers": numbers,
@@ -146,7 +163,7 @@ def open_geotiff(path: Path) -> xr.Dataset:
             raise InputError(path, "this GeoTIFF is not from `chocho grid`")
         own = json.loads(tags[_LAYOUT])
         maps = {name: Map(*one) for name, one in own["maps"].items()}
-        periods, width = np.array(own["periods"], "M8[D]"), _Width(*own["width"])
+        periods, width = np.array(own["periods"], "M8"), _Width(*own["width"])
         stated = len(periods) * len(maps), own["latitudes"][2] - 1, width.raster
         if shape != stated or not np.allclose(corner, (width.west, own["latitudes"][1])):
             raise ValueError("its bands or cells are not those that were written")
@@ -169,7 +186,8 @@ def open_geotiff(path: Path) -> xr.Dataset:
         name: da.stack([lazy(band, one.dtype) for band in range(at, shape[0] + 1, len(maps))])
         for at, (name, one) in enumerate(maps.items(), 1)
     }
-    return Layout(frame(north, east, periods, 0, attributes), maps).with_arrays(arrays)
+    centres = middles(north), middles(east)
+    return Layout(frame((north, east), centres, periods, 0, attributes), maps).with_arrays(arrays)
 
 
 def _read_band(path: Path, band: int, width: _Width, dtype: str) -> Array:

@@ -1,8 +1,8 @@
 """The gridded products: what a grid of columns or of ratios holds, and reading its header."""
 
 import json
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +10,11 @@ import numpy as np
 import xarray as xr
 
 from chocho_dask import __version__
+from chocho_dask.analysis.grids.binning import Cells
+from chocho_dask.analysis.grids.error_parts import PARTS
 from chocho_dask.analysis.grids.map_files import open_maps, write_maps
-from chocho_dask.analysis.grids.map_layout import DIMENSIONS, Layout, Map, Maps, frame
+from chocho_dask.analysis.grids.map_layout import DIMENSIONS, Band, Layout, Map, frame
+from chocho_dask.analysis.reading.stale_units import check_magnitude
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.formats.files import check_format_version
@@ -33,7 +36,14 @@ KERNEL_PROFILES = {
     "glyoxal_profile_apriori": ("1", "a priori volume mixing ratio of glyoxal"),
     "glyoxal_profile_apriori_pressure": ("Pa", "pressure at a layer's centre, from the surface up"),
 }
-#: And these say where and when a cell's pixels were, so that a model can be sampled there.
+#: The a priori jumps at the coast, so a run that takes it from a grid needs land and sea apart.
+LAND_FRACTION, LAND_APRIORI = "land_fraction", "glyoxal_profile_apriori_land_part"
+_LAND = {
+    LAND_FRACTION: ("1", "share of the weight that pixels over land have"),
+    LAND_APRIORI: ("1", "mean a priori mixing ratio, with zero for pixels over the sea"),
+}
+LAYERED = (*KERNEL_PROFILES, LAND_APRIORI)
+#: These say where and when a cell's pixels were, so that a model can be sampled there.
 SAMPLING = {
     "observation_day": ("1", "the pixels' time, in days after 2010-01-01 00:00 UTC"),
     "solar_time_cosine": ("1", "cosine of the pixels' local solar time, with 24 h as a turn"),
@@ -64,9 +74,8 @@ class GridHeader:
     """All that a grid holds besides its maps."""
 
     gas: Gas
-    latitude_edges: Floats
-    longitude_edges: Floats
-    #: [period, 2] the first day, and the day after the last.
+    cells: Cells
+    #: [period, 2] the first day, and the day after the last. For overpasses, these are seconds.
     periods: Array
     min_qa: float
     has_trueness: bool
@@ -75,7 +84,30 @@ class GridHeader:
     history: str
     #: The number of layers of the averaging kernels, or 0 in a grid without them.
     layers: int = 0
+    #: Whether a grid with kernels tells land from sea.
+    has_land: bool = False
     ratio: RatioLimits | None = None
+    #: Whether it has the parts of the error.
+    has_parts: bool = False
+    #: The attributes of the further L2 variables that the user asked for, by name.
+    also: Mapping[str, dict[str, str]] = field(default_factory=dict)
+
+    @property
+    def latitude_edges(self) -> Floats:
+        return self.cells.latitude_edges
+
+    @property
+    def longitude_edges(self) -> Floats:
+        return self.cells.longitude_edges
+
+    @property
+    def per_orbit(self) -> bool:
+        """Whether each period is one overpass, so that its cells are superobservations."""
+        return bool(self.periods.dtype != "M8[D]")
+
+    @property
+    def sampling_error(self) -> str:
+        return f"{self.gas.column}_sampling_error"
 
     @property
     def main(self) -> str:
@@ -99,6 +131,8 @@ def map_attributes(header: GridHeader) -> dict[str, dict[str, str]]:
             "cell_methods": "area: time: mean",
         }
         maps |= _with_errors(names, "mol m-2", about, "mean", header.has_trueness)
+    for part, text in PARTS.items() if header.has_parts else ():
+        maps[f"{header.gas.column}_{part}"] = {"units": "mol m-2", "long_name": text}
     return maps | {
         "weight": {"units": "1", "long_name": "sum of the fractions of the cell that pixels cover"},
         "count": {"units": "1", "long_name": "number of pixels that overlap the cell"},
@@ -125,18 +159,38 @@ def grid_layout(header: GridHeader) -> Layout:
         name: Map("<i4" if name == "count" else "<f8", attributes)
         for name, attributes in map_attributes(header).items()
     }
+    averaged = {"cell_methods": "area: time: mean"}
+    for name, (units, text) in further_means(header).items():
+        layered = name in LAYERED
+        about = {"units": units, "long_name": text, **averaged}
+        maps[name] = Map("<f4" if layered else "<f8", about, layered)
+    if header.per_orbit:
+        text = "error from taking the part that was seen for the whole cell"
+        maps[header.sampling_error] = Map("<f8", {"units": "mol m-2", "long_name": text})
+        maps["coverage"] = Map(
+            "<f8", {"units": "1", "long_name": "share of the cell that was seen"}
+        )
+    edges, attributes = (header.latitude_edges, header.longitude_edges), _global_attributes(header)
+    whole = frame(edges, header.cells.centres, header.periods, header.layers, attributes)
+    for name, about in header.also.items():
+        if name in maps or name in whole.variables:
+            raise SettingsError(f"this grid has {name} already; leave it out of `--also`")
+        maps[name] = Map("<f8", about | averaged)
+        text = f"weight of the pixels that have {name}"
+        maps[f"{name}_weight"] = Map("<f8", {"units": "1", "long_name": text})
+    return Layout(whole, maps)
+
+
+def further_means(header: GridHeader) -> dict[str, tuple[str, str]]:
+    """The units and descriptions of what kernels or superobservations add, by name."""
     if header.layers:
-        for name, (units, text) in (KERNEL_SCALARS | SAMPLING | KERNEL_PROFILES).items():
-            about = {"units": units, "long_name": text, "cell_methods": "area: time: mean"}
-            layered = name in KERNEL_PROFILES
-            maps[name] = Map("<f4" if layered else "<f8", about, layered)
-    edges = header.latitude_edges, header.longitude_edges
-    return Layout(frame(*edges, header.periods, header.layers, _global_attributes(header)), maps)
+        return SAMPLING | KERNEL_SCALARS | KERNEL_PROFILES | (_LAND if header.has_land else {})
+    return SAMPLING if header.per_orbit else {}
 
 
-def write_grid(path: Path, header: GridHeader, steps: Iterable[Maps]) -> None:
-    """In the format that the name asks for, holding one period at a time."""
-    write_maps(path, grid_layout(header), steps)
+def write_grid(path: Path, header: GridHeader, bands: Iterable[Band]) -> None:
+    """In the format that the name asks for, holding one band at a time."""
+    write_maps(path, grid_layout(header), bands)
 
 
 def open_grid(path: Path) -> xr.Dataset:
@@ -145,7 +199,7 @@ def open_grid(path: Path) -> xr.Dataset:
 
 
 def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> GridHeader:
-    """The header of a grid of columns with a time dimension, which may be a part of one."""
+    """The header of a grid that has been through `tidy_grid`. Its columns' size is checked."""
     is_ratio = grid.attrs.get("product_type") == "ratio"
     if is_ratio and not or_ratio:
         raise InputError(source, "this is a ratio, and not a grid of columns from `chocho grid`")
@@ -154,7 +208,15 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
     check_format_version(source, grid.attrs.get("format_version"), FORMAT_VERSION)
     try:
         gas = gas_named(grid.attrs["gas"]).with_column(grid.attrs.get("column", "standard"))
-        periods = grid["time_bounds"].to_numpy().astype("datetime64[D]").reshape(-1, 2)
+        unit = "s" if grid.attrs.get("period") == "orbit" else "D"
+        periods = grid["time_bounds"].to_numpy().astype(f"M8[{unit}]").reshape(-1, 2)
+        edges = (np.unique(grid[f"{name}_bounds"]) for name in DIMENSIONS[1:])
+        centres = grid["latitude"].to_numpy(), grid["longitude"].to_numpy()
+        also = {
+            name: {key: str(grid[name].attrs[key]) for key in ("units", "long_name")}
+            for name in str(grid.attrs.get("also", "")).split()
+            if name in grid
+        }
         spans = [
             Span(name, np.datetime64(start, "ms"), np.datetime64(end, "ms"))
             for name, start, end in json.loads(grid.attrs["input_spans"])
@@ -162,16 +224,18 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
         limits = (float(grid.attrs[name]) for name in RatioLimits._fields)
         header = GridHeader(
             gas=gas,
-            latitude_edges=np.unique(grid["latitude_bounds"]),
-            longitude_edges=np.unique(grid["longitude_bounds"]),
+            cells=Cells(next(edges), next(edges), centres),
             periods=periods,
             min_qa=float(grid.attrs["min_qa"]),
             has_trueness=gas.trueness in grid,
-            spans=tuple(x for x in spans if any(a <= x.start < b for a, b in periods)),
+            spans=_spans_in(periods, spans, source),
             comment=grid.attrs.get("comment", ""),
             history=grid.attrs.get("history", ""),
             layers=grid.sizes["layer"] if "averaging_kernel" in grid else 0,
             ratio=RatioLimits(*limits) if is_ratio else None,
+            has_parts=all(f"{gas.column}_{part}" in grid for part in PARTS),
+            has_land=all(name in grid for name in _LAND),
+            also=also,
         )
         layout = grid_layout(header)
         for name, one in layout.maps.items():
@@ -181,18 +245,23 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
                 raise ValueError(f"{name} is not in {one.attributes['units']}")
         if any((np.diff(grid[name]) <= 0).any() for name in DIMENSIONS[1:]):
             raise ValueError("its coordinates do not ascend")
+        if (periods[1:, 0] < periods[:-1, 1]).any():
+            raise ValueError("its periods overlap; merge their grids, in place of joining them")
     except (KeyError, ValueError, TypeError, SettingsError) as error:
         raise InputError(source, f"the grid is incomplete or was changed ({error})") from error
+    for name in (gas.column, HCHO.column) if is_ratio else (gas.column,):
+        for step in range(len(periods)):
+            check_magnitude(source, name, grid[name][step].compute(scheduler="synchronous").data)
     return header
 
 
-def with_time(grid: xr.Dataset) -> xr.Dataset:
-    """One period that was selected from a grid gets its time dimension back."""
-    if "time" not in grid.coords or "time" in grid.dims:
-        return grid
-    maps = {k: v for k, v in grid.items() if set(DIMENSIONS[1:]) <= set(v.dims)}
-    timed = {k: v.expand_dims("time") for k, v in maps.items()}
-    return grid.drop_vars("time").assign(timed)
+def _spans_in(periods: Array, spans: list[Span], source: str) -> tuple[Span, ...]:
+    """`xarray.concat` keeps only the first grid's spans, so a period without any counts whole."""
+    starts, kept = np.array([span.start for span in spans], "M8[ms]"), []
+    for first, after in periods.astype("M8[ms]"):
+        own = [spans[at] for at in np.flatnonzero((starts >= first) & (starts < after))]
+        kept += own or [Span(source, first, after - np.timedelta64(1, "s"))]
+    return tuple(kept)
 
 
 def _global_attributes(header: GridHeader) -> dict[str, Any]:
@@ -205,6 +274,8 @@ def _global_attributes(header: GridHeader) -> dict[str, Any]:
         "product_type": "ratio" if header.ratio else "grid",
         "gas": header.gas.name,
         "column": header.gas.variant,
+        "period": "orbit" if header.per_orbit else "",
+        "also": " ".join(header.also),
         "input_spans": json.dumps([[str(field) for field in span] for span in header.spans]),
     }
     numbers = {"format_version": np.int32(FORMAT_VERSION), "min_qa": header.min_qa}

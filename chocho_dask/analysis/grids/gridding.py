@@ -1,18 +1,19 @@
 """Area-weighted means of L2 pixels, by period, as a Dask reduction."""
 
 import functools
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from chocho_dask import limits
-from chocho_dask.analysis.grids.binning import Cells
+from chocho_dask.analysis.grids.binning import Cells, Resolution
 from chocho_dask.analysis.grids.grid_file import (
     KERNEL_PROFILES,
     GridHeader,
@@ -20,41 +21,41 @@ from chocho_dask.analysis.grids.grid_file import (
     open_grid,
     write_grid,
 )
-from chocho_dask.analysis.grids.map_files import check_map_target
-from chocho_dask.analysis.grids.map_layout import Maps
-from chocho_dask.analysis.grids.periods import check_period, schedule
-from chocho_dask.analysis.grids.pieces import L2Input, Piece, Pixels, Reader, open_input
-from chocho_dask.analysis.grids.sums import (
+from chocho_dask.analysis.grids.grid_map import MapPicture
+from chocho_dask.analysis.grids.map_files import check_map_target, map_format
+from chocho_dask.analysis.grids.map_layout import Band, Maps
+from chocho_dask.analysis.grids.model_cells import model_cells
+from chocho_dask.analysis.grids.periods import Part, check_period, schedule, shared_groups
+from chocho_dask.analysis.grids.pieces import Described, L2Data, L2Input, Pixels, Reader, open_input
+from chocho_dask.analysis.grids.sums import MORE, Group, Overlaps, PlaceSums, add_sums
+from chocho_dask.analysis.grids.terms import (
+    CENTRES,
     KERNEL_INPUTS,
-    Overlaps,
-    PlaceSums,
-    add_sums,
-    column_terms,
-    kernel_places,
-    kernel_terms,
+    LAND_FLAG,
+    further_terms,
+    grid_maps,
+    grid_terms,
 )
-from chocho_dask.analysis.reading.selection import Paths
-from chocho_dask.arrays import Array, Floats
+from chocho_dask.arrays import Floats
 from chocho_dask.errors import ChochoError, SettingsError
+from chocho_dask.formats.files import GEOTIFF, PNG, StrPath, check_target
 from chocho_dask.geography import Box
 from chocho_dask.tasks import Reducer, reducer, task
 
-#: What one piece's pixels add to each of their places, as [place, term].
-Terms = Callable[[Overlaps, Pixels], Floats]
+log = logging.getLogger(__name__)
+
+DEFAULT_RESOLUTION = 0.25
+#: What one piece's pixels add to each of their cells, as [cell, term].
+CellTerms = Callable[[Cells, Overlaps, Pixels], Floats]
 
 
-def column_maps(header: GridHeader, sums: PlaceSums) -> Maps:
-    gas = header.gas
-    maps: dict[str, Array] = {gas.column: sums.mean(), gas.precision: sums.random_error()}
-    if header.has_trueness:
-        maps[gas.trueness] = sums.systematic_error()
-        maps[gas.total_error] = np.sqrt(maps[gas.precision] ** 2 + maps[gas.trueness] ** 2)
-    for name, terms in kernel_places(header.layers).items() if header.layers else ():
-        if name in KERNEL_PROFILES:
-            maps[name] = np.stack([sums.mean(term).astype(np.float32) for term in terms])
-        else:
-            maps[name] = sums.mean(terms.start)
-    return maps | {"weight": sums.weight(), "count": sums.count()}
+class BandSum(NamedTuple):
+    """What computes the sums of one period in one band of rows, and in how many tasks."""
+
+    step: int
+    rows: range
+    total: Callable[[Reducer], PlaceSums]
+    tasks: int = 0
 
 
 @dataclass(frozen=True)
@@ -62,24 +63,67 @@ class GridPlan:
     """A grid that is yet to be computed."""
 
     header: GridHeader
-    #: For each period, what computes its sums.
-    steps: Sequence[Callable[[Reducer], PlaceSums]]
+    #: Given the bands and a scheduler, the sums of all periods in the first band, and so on.
+    band_sums: Callable[[list[range], Any], list[BandSum]]
     inputs: Sequence[Path]
-    #: How many pixels are to be read, and by how many tasks.
+    #: How many pixels are to be read.
     pixels: int = 0
-    tasks: int = 0
-    to_maps: Callable[[GridHeader, PlaceSums], Maps] = column_maps
+    to_maps: Callable[[GridHeader, Cells, PlaceSums], Maps] = grid_maps
 
-    def sums(self, scheduler: Any = None, *, progress: bool = False) -> Iterator[PlaceSums]:
-        """One period at a time, so that memory does not grow with their number."""
+    def compute(
+        self,
+        output: StrPath | None,
+        picture: MapPicture | None = None,
+        *,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """The grid in memory, or else the file `output`, opened."""
+        if output is not None:
+            self.write(path := Path(output).expanduser(), picture, progress=progress)
+            return open_grid(path)
+        return grid_layout(self.header).in_memory(self._bands(picture, None, progress))
+
+    def write(
+        self,
+        output: Path | None,
+        picture: MapPicture | None,
+        scheduler: Any = None,
+        *,
+        progress: bool = False,
+    ) -> None:
+        """Write the grid, its picture, or both."""
+        bands = self._bands(picture, scheduler, progress)
+        try:
+            if output is None:
+                for _ in bands:
+                    pass
+            else:
+                check_map_target(output, self.inputs)
+                write_grid(output, self.header, bands)
+        except MemoryError:
+            raise ChochoError(
+                "the memory ran out; use fewer workers, a smaller box or a coarser resolution"
+            ) from None
+
+    def _bands(self, picture: MapPicture | None, scheduler: Any, progress: bool) -> Iterator[Band]:
+        """One band of one period at a time, so that memory does not grow with their number."""
         header, empty = self.header, True
-        stage = "ratio" if header.ratio else "grid"
-        with reducer(scheduler, stage, self.tasks, progress=progress) as adding:
-            for step in self.steps:
-                sums = step(adding)
+        if picture is not None:
+            check_target(picture.path, *self.inputs, kind=PNG)
+            picture.check_unit(header)
+        planned = self.band_sums(grid_layout(header).bands(), scheduler)
+        overall = _Overall(self) if picture else None
+        stage, tasks = "ratio" if header.ratio else "grid", sum(one.tasks for one in planned)
+        with reducer(scheduler, stage, tasks, progress=progress) as adding:
+            for step, rows, total, _ in planned:
+                sums = total(adding)
                 empty &= sums.index.size == 0
-                yield sums
+                if overall:
+                    overall.add(step, rows, sums)
+                maps = self.to_maps(header, header.cells.band(rows), sums)
                 del sums
+                yield Band(step, slice(rows.start, rows.stop), maps)
+                del maps
         if empty:
             south, north = header.latitude_edges[[0, -1]]
             west, east = header.longitude_edges[[0, -1]]
@@ -88,23 +132,32 @@ class GridPlan:
                 f"{', with good formaldehyde of the same overpass,' if header.ratio else ''} in "
                 f"{Box((south, north), (west, east))}"
             )
+        if picture and overall:
+            picture.write(header, overall.mean)
 
-    def maps(self, sums: PlaceSums) -> Maps:
-        return self.to_maps(self.header, sums)
 
-    def compute(self, output: str | PathLike[str] | None, *, progress: bool = False) -> xr.Dataset:
-        steps = map(self.maps, self.sums(progress=progress))
-        if output is None:
-            return grid_layout(self.header).in_memory(steps)
-        path = Path(output).expanduser()
-        check_map_target(path, self.inputs)
-        write_grid(path, self.header, steps)
-        return open_grid(path)
+class _Overall:
+    """Gathers the main map of all periods together, for the picture."""
+
+    def __init__(self, plan: GridPlan) -> None:
+        header, self.to_maps = plan.header, plan.to_maps
+        self.last = len(header.periods) - 1
+        days = header.periods.astype("M8[D]")
+        self.header = replace(header, periods=days, layers=0, has_parts=False, also={})
+        self.mean = np.empty(header.cells.shape, np.float32)
+        self.running: list[PlaceSums] = []
+
+    def add(self, step: int, rows: range, sums: PlaceSums) -> None:
+        needed = sums if self.header.ratio else replace(sums, sums=sums.sums[:, :MORE])
+        self.running = [add_sums([*self.running, needed])]
+        if step == self.last:
+            maps = self.to_maps(self.header, self.header.cells.band(rows), self.running.pop())
+            self.mean[rows.start : rows.stop] = maps[self.header.main]
 
 
 def grid(
-    l2: xr.Dataset | Paths,
-    resolution: float = 0.25,
+    l2: L2Data,
+    resolution: Resolution = DEFAULT_RESOLUTION,
     *,
     period: str = "all",
     bbox: tuple[float, float, float, float] | None = None,
@@ -112,7 +165,11 @@ def grid(
     gas: str | None = None,
     column: str | None = None,
     kernels: bool = False,
-    output: str | PathLike[str] | None = None,
+    like: StrPath | xr.Dataset | xr.DataArray | None = None,
+    also: str | Sequence[str] = (),
+    output: StrPath | None = None,
+    picture: StrPath | None = None,
+    colour_limits: tuple[float, float] | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Average L2 pixels on a grid of latitude and longitude, as `chocho grid` does.
@@ -120,11 +177,15 @@ def grid(
     Parameters
     ----------
     l2
-        Folders, files or patterns, or a Dataset from `open_l2` or `apply_kernels`.
+        Folders, files or patterns, a Dataset from `open_l2`, `apply_kernels` or the steps, or a
+        list of such Datasets.
     resolution
-        A cell's size in degrees. It must divide 180.
+        A cell's size in degrees, which must divide 180. It may also be latitude by longitude, as
+        in (2, 2.5) or "2x2.5".
     period
-        "day", "month", "season", "year" or "all".
+        "orbit", "day", "week", "month", "season", "year" or "all". With "orbit", the cells are
+        superobservations, with their time, coverage and sampling error, and with averaging
+        kernels if the L2 data have them.
     bbox
         West, south, east and north, in degrees. By default the grid covers the globe.
     min_qa
@@ -137,8 +198,17 @@ def grid(
     kernels
         Whether each cell also gets its mean averaging kernel, a priori profile, air mass factor
         and surface pressure. `apply_kernels` takes such a grid.
+    like
+        A model's netCDF file or Dataset, whose cells are taken in place of `resolution`.
+    also
+        Further L2 variables to average with the column's weights, such as "cloud_fraction_crb".
     output
-        A file to write, named .nc, .zarr or .tif. Only one period is then held in memory.
+        A file to write, named .nc, .zarr or .tif. Only a part of the grid is then held in memory.
+    picture
+        A PNG file for a map of the mean over all periods.
+    colour_limits
+        The ends of the map's colour scale, in molec/cm2. By default they are the 2nd and the 98th
+        percentile.
     progress
         Whether to show a progress bar.
 
@@ -152,68 +222,168 @@ def grid(
     --------
     >>> monthly = chocho_dask.grid("l2/", 0.25, period="month", output="monthly.tif")
     """
-    cells = Cells.covering(resolution, None if bbox is None else Box.from_edges(*bbox))
-    plan = plan_grid(l2, cells, period, min_qa, gas, column, kernels, "chocho_dask.grid")
-    return plan.compute(output, progress=progress)
+    drawn = MapPicture.asked(picture, colour_limits)
+    choices = GridChoices(resolution, like, bbox, period, min_qa, gas, column, kernels, also)
+    plan = plan_grid(l2, choices, output, "chocho_dask.grid")
+    return plan.compute(output, drawn, progress=progress)
 
 
-def plan_grid(
-    l2: xr.Dataset | Paths,
-    cells: Cells,
-    period: str,
-    min_qa: float | None,
-    gas: str | None,
-    column: str | None,
-    kernels: bool,
-    command: str,
-) -> GridPlan:
-    check_period(period)
-    if not kernels:
-        source = open_input(l2, gas, column, min_qa)
-        return plan_cells(source, cells, period, column_terms, command)
-    if gas is not None and gas.lower() != "glyoxal":
-        raise SettingsError(f"only glyoxal can be gridded with its kernels, and not {gas}")
-    if cells.rows * cells.columns > limits.MAX_KERNEL_GRID_CELLS:
+class GridChoices(NamedTuple):
+    """The arguments of `grid` that say what to compute."""
+
+    resolution: Resolution
+    like: StrPath | xr.Dataset | xr.DataArray | None
+    bbox: tuple[float, float, float, float] | None
+    period: str
+    min_qa: float | None
+    gas: str | None
+    column: str | None
+    kernels: bool
+    also: str | Sequence[str]
+
+    def cells(self) -> Cells:
+        box = None if self.bbox is None else Box.from_edges(*self.bbox)
+        if self.like is None:
+            return Cells.covering(self.resolution, box)
+        if str(self.resolution) != str(DEFAULT_RESOLUTION):
+            raise SettingsError("give either a resolution or a model whose cells to take, not both")
+        return model_cells(self.like, box)
+
+
+def plan_grid(l2: L2Data, choices: GridChoices, output: StrPath | None, command: str) -> GridPlan:
+    check_period(choices.period)
+    cells, per_orbit = choices.cells(), choices.period == "orbit"
+    also = list(dict.fromkeys([choices.also] if isinstance(choices.also, str) else choices.also))
+    gas, fits = choices.gas, cells.rows * cells.columns <= limits.MAX_KERNEL_GRID_CELLS
+    needed = [*also, *(CENTRES if choices.kernels or per_orbit else ())]
+    if choices.kernels:
+        if gas is not None and gas.lower() != "glyoxal":
+            raise SettingsError(f"only glyoxal can be gridded with its kernels, and not {gas}")
+        if not fits:
+            raise SettingsError(
+                f"a grid with kernels has at most {limits.MAX_KERNEL_GRID_CELLS} cells, and this "
+                f"one {cells.rows} by {cells.columns}; choose a box or a coarser resolution"
+            )
+        gas, needed = "glyoxal", [*needed, *KERNEL_INPUTS]
+    has_room = fits and (output is None or map_format(Path(output)) != GEOTIFF)
+    optional = (LAND_FLAG,) if choices.kernels else KERNEL_INPUTS if per_orbit and has_room else ()
+    source = open_input(l2, gas, choices.column, choices.min_qa, needed, if_all_have=optional)
+
+    layers = 0
+    if optional and set(KERNEL_INPUTS) <= set(source.further):
+        shapes = {source.further[name].shape for name in KERNEL_PROFILES}
+        if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
+            raise ChochoError(f"{', '.join(KERNEL_PROFILES)} must each have the dimension layer")
+        layers, also = shape[0], [name for name in also if name not in KERNEL_INPUTS]
+    elif per_orbit:
+        cause = "the L2 data lack glyoxal's" if has_room else "the grid is too large or a GeoTIFF"
+        log.warning("the superobservations get no averaging kernels, since %s", cause)
+    described = {name: _describe(name, source.further[name]) for name in also}
+    has_land = choices.kernels and LAND_FLAG in source.further
+    more = {"layers": layers, "has_land": has_land, "also": described}
+    plan = plan_cells(source, cells, choices.period, None, command, **more)
+    if isinstance(choices.like, str | PathLike):
+        plan = replace(plan, inputs=[*plan.inputs, Path(choices.like).expanduser()])
+    return plan
+
+
+def _describe(name: str, variable: Described) -> dict[str, str]:
+    """The attributes of a variable's mean, or a refusal if that mean would make no sense."""
+    about = variable.attributes
+    if variable.shape:
         raise SettingsError(
-            f"a grid with kernels has at most {limits.MAX_KERNEL_GRID_CELLS} cells, and this one "
-            f"{cells.rows} by {cells.columns}; choose a box or a coarser resolution"
+            f"{name} has several values for each pixel; `--kernels` averages the layered variables"
         )
-    source = open_input(l2, "glyoxal", column, min_qa, KERNEL_INPUTS)
-    shapes = {source.shapes[name] for name in KERNEL_PROFILES}
-    if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
-        raise ChochoError(f"{', '.join(KERNEL_PROFILES)} must each have the dimension layer")
-    plan = plan_cells(source, cells, period, functools.partial(kernel_terms, cells), command)
-    return replace(plan, header=replace(plan.header, layers=shape[0]))
+    codes = len(str(about.get("flag_meanings", "")).split()) > 2 or "flag_masks" in about
+    if codes or name.endswith(("_classification", "_flags")) or "azimuth" in name:
+        kind = "directions" if "azimuth" in name else "codes"
+        raise SettingsError(f"{name} holds {kind}, whose mean would be meaningless")
+    text = about.get("long_name", name.replace("_", " "))
+    return {"units": str(about.get("units") or "1"), "long_name": str(text)}
 
 
-def plan_cells(source: L2Input, cells: Cells, period: str, terms: Terms, command: str) -> GridPlan:
+def plan_cells(
+    source: L2Input, cells: Cells, period: str, terms: CellTerms | None, command: str, **more: Any
+) -> GridPlan:
+    """`more` goes into the header. Without `terms`, the sums are those that the header needs."""
     planned = schedule(source.pieces, period)
     header = GridHeader(
         gas=source.gas,
-        latitude_edges=cells.latitude_edges,
-        longitude_edges=cells.longitude_edges,
+        cells=cells,
         periods=planned.periods,
         min_qa=source.min_qa,
         has_trueness=source.has_trueness,
+        has_parts=source.has_parts,
         spans=planned.spans,
         comment=source.comment,
         history=history_line(command),
+        **more,
     )
-    work = functools.partial(_sum_in_cells, cells, terms)
-
-    def total(parts: list[tuple[Piece, range]], adding: Reducer) -> PlaceSums:
-        return adding.total([task("grid", work, x.reader(part)) for x, part in parts], add_sums)
-
-    steps = [functools.partial(total, parts) for parts in planned.parts]
-    return GridPlan(header, steps, source.inputs, source.pixels, planned.tasks)
+    terms = terms or functools.partial(grid_terms, further_terms(header))
+    band_sums = functools.partial(_band_sums, cells, terms, planned.parts)
+    return GridPlan(header, band_sums, source.inputs, source.pixels)
 
 
 def history_line(command: str) -> str:
     return f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {command}"
 
 
-def _sum_in_cells(cells: Cells, terms: Terms, read: Reader) -> PlaceSums:
+def _band_sums(
+    cells: Cells, terms: CellTerms, by_step: list[list[Part]], bands: list[range], scheduler: Any
+) -> list[BandSum]:
+    """With several bands, a first reading finds out which scanlines reach into each."""
+    reaches = [_reaches(parts, scheduler) for parts in by_step] if len(bands) > 1 else None
+    planned = []
+    for rows in bands:
+        band = cells.band(rows)
+        for step, parts in enumerate(by_step):
+            own = parts if reaches is None else _within(band, parts, reaches[step])
+            total = functools.partial(_total, band, terms, own)
+            planned.append(BandSum(step, rows, total, len(own)))
+    return planned
+
+
+def _reaches(parts: list[Part], scheduler: Any) -> list[Floats]:
+    """For each part, [scanline, 2] how far to the south and to the north its good pixels reach."""
+    tasks = [task("reach", _reach, part.piece.reader(part.scanlines)) for part in parts]
+    return list(task("reaches", list, tasks).compute(scheduler=scheduler))
+
+
+def _reach(read: Reader) -> Floats:
     if (pixels := read()) is None:
+        return np.empty((0, 2))
+    good = np.isfinite(pixels.column)[..., np.newaxis]
+    corners = np.where(good, pixels.corners[0], np.nan).reshape(len(good), -1)
+    south, north = np.fmin.reduce(corners, axis=1), np.fmax.reduce(corners, axis=1)
+    # Near a pole, an outline may lie beyond its corners.
+    return np.column_stack([np.where(south < -80, -90, south), np.where(north > 80, 90, north)])
+
+
+def _within(band: Cells, parts: list[Part], reaches: list[Floats]) -> list[Part]:
+    south, north = band.latitude_edges[[0, -1]]
+    return [
+        part._replace(scanlines=part.scanlines[at[0] : at[-1] + 1])
+        for part, reach in zip(parts, reaches, strict=True)
+        if (at := np.flatnonzero((reach[:, 0] < north) & (reach[:, 1] > south))).size
+    ]
+
+
+def _total(cells: Cells, terms: CellTerms, parts: list[Part], adding: Reducer) -> PlaceSums:
+    if not parts:
         return PlaceSums.empty(cells.shape)
-    overlaps = cells.overlaps(*pixels.corners, np.isfinite(pixels.column))
-    return PlaceSums(cells.shape, overlaps.index, terms(overlaps, pixels))
+    tasks = [
+        task("grid", _sum_in_cells, cells, terms, groups, part.piece.reader(part.scanlines))
+        for part, groups in zip(parts, shared_groups(parts), strict=True)
+    ]
+    return adding.total(tasks, add_sums)
+
+
+def _sum_in_cells(
+    cells: Cells, terms: CellTerms, groups: Sequence[Group], read: Reader
+) -> PlaceSums:
+    sums = PlaceSums.empty(cells.shape)
+    if (pixels := read()) is not None:
+        overlaps = cells.overlaps(*pixels.corners, np.isfinite(pixels.column))
+        if overlaps.index.size:
+            sums = PlaceSums(cells.shape, overlaps.index, terms(cells, overlaps, pixels))
+    return sums.as_member(groups)

@@ -14,7 +14,7 @@ import xarray as xr
 from isal import isal_zlib
 
 from chocho_dask.analysis.grids.geotiff import is_tiff, open_geotiff, write_geotiff
-from chocho_dask.analysis.grids.map_layout import Layout, Maps
+from chocho_dask.analysis.grids.map_layout import CELL_BOUNDS, Band, Layout
 from chocho_dask.arrays import Array
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import (
@@ -25,10 +25,9 @@ from chocho_dask.formats.files import (
     atomic,
     output_format,
     read_failure,
+    remove_sidecars,
     write_error,
 )
-
-_CHUNK = (180, 360)
 
 
 def map_format(path: Path) -> str:
@@ -49,9 +48,9 @@ def check_map_target(path: Path, inputs: Iterable[Path]) -> None:
         raise ChochoError(f"{path}: something other than a grid has this name")
 
 
-def write_maps(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
+def write_maps(path: Path, layout: Layout, bands: Iterable[Band]) -> None:
     writers = {NETCDF: _write_netcdf, ZARR: _write_zarr, GEOTIFF: write_geotiff}
-    writers[map_format(path)](path, layout, steps)
+    writers[map_format(path)](path, layout, bands)
 
 
 def open_maps(path: Path) -> xr.Dataset:
@@ -64,53 +63,58 @@ def open_maps(path: Path) -> xr.Dataset:
     engine = "zarr" if path.is_dir() else "netcdf4"
     try:
         with LIBRARY_LOCK:
-            return xr.open_dataset(path.absolute(), engine=engine, cache=False)
+            maps = xr.open_dataset(path.absolute(), engine=engine, cache=False)
     except (OSError, RuntimeError, ValueError) as error:
         cause = f"the store is damaged ({error})" if path.is_dir() else read_failure(path, error)
         raise InputError(path, cause) from error
+    # Assigning in place keeps the Dataset's hold on the file, which `close` needs.
+    maps.coords.update(
+        {name: maps[name].variable for name in CELL_BOUNDS if name in maps.data_vars}
+    )
+    return maps
 
 
-def _chunks(layout: Layout, name: str) -> tuple[int, ...]:
-    *outer, rows, columns = layout.shape(name)
-    return *(1 for _ in outer), min(rows, _CHUNK[0]), min(columns, _CHUNK[1])
-
-
-def _write_netcdf(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
+def _write_netcdf(path: Path, layout: Layout, bands: Iterable[Band]) -> None:
     with atomic(path) as partial:
         with LIBRARY_LOCK:
             _write_netcdf_skeleton(partial.absolute(), layout)
-        for step, maps in enumerate(steps):
+        for step, rows, maps in bands:
             with LIBRARY_LOCK, h5py.File(partial, "r+") as file:
                 for name in layout.maps:
-                    for layer in np.ndindex(maps[name].shape[:-2]):
-                        _store_chunks(file[name], (step, *layer), maps[name][layer])
+                    _store_chunks(file[name], step, rows.start, maps[name])
 
 
 def _write_netcdf_skeleton(path: Path, layout: Layout) -> None:
-    layout.frame.to_netcdf(path, engine="netcdf4")
+    layout.frame.reset_coords().to_netcdf(path, engine="netcdf4")
     with netCDF4.Dataset(path, "a") as dataset:
         for name, one in layout.maps.items():
             variable = dataset.createVariable(
                 name, one.dtype, one.dimensions, compression="zlib", complevel=1, shuffle=True,
-                chunksizes=_chunks(layout, name), endian="little",
+                chunksizes=layout.chunks(name), endian="little",
                 fill_value=np.nan if "f" in one.dtype else None,
             )  # fmt: skip
             variable.setncatts(one.placed)
 
 
-def _store_chunks(target: h5py.Dataset, at: tuple[int, ...], values: Array) -> None:
-    """Compress a map's chunks with ISA-L. HDF5's own zlib would take longer than the gridding."""
+def _store_chunks(target: h5py.Dataset, step: int, first_row: int, values: Array) -> None:
+    """Compress a band's chunks with ISA-L. HDF5's own zlib would take longer than the gridding."""
+    dtype, store = target.dtype, target.id.write_direct_chunk
     rows, columns = target.chunks[-2:]
-    corners = itertools.product(range(0, len(values), rows), range(0, values.shape[1], columns))
-    for row, column in corners:
-        part = values[row : row + rows, column : column + columns]
-        chunk = np.zeros((rows, columns), target.dtype)
+    *layers, height, width = values.shape
+    starts = itertools.product(
+        np.ndindex(*layers), range(0, height, rows), range(0, width, columns)
+    )
+    for layer, row, column in starts:
+        part = values[layer][row : row + rows, column : column + columns]
+        if np.isnan(part).all():  # A chunk that is not stored reads as the fill value.
+            continue
+        chunk = np.zeros((rows, columns), dtype)
         chunk[: len(part), : part.shape[1]] = part
         planes = np.ascontiguousarray(chunk.view(np.uint8).reshape(chunk.size, -1).T)
-        target.id.write_direct_chunk((*at, row, column), isal_zlib.compress(planes.data, 1))
+        store((step, *layer, first_row + row, column), isal_zlib.compress(planes.data, 1))
 
 
-def _write_zarr(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
+def _write_zarr(path: Path, layout: Layout, bands: Iterable[Band]) -> None:
     import zarr
 
     empty = {k: da.empty(layout.shape(k), dtype=x.dtype, chunks=-1) for k, x in layout.maps.items()}
@@ -118,17 +122,18 @@ def _write_zarr(path: Path, layout: Layout, steps: Iterable[Maps]) -> None:
     try:
         # With no fill value, as for the count, a chunk that is not stored is undefined.
         with zarr.config.set({"array.write_empty_chunks": True}):
-            layout.with_arrays(empty).to_zarr(
+            layout.with_arrays(empty).reset_coords().to_zarr(
                 partial, zarr_format=2, consolidated=True, compute=False, safe_chunks=False,
-                encoding={name: {"chunks": _chunks(layout, name)} for name in empty},
+                encoding={name: {"chunks": layout.chunks(name)} for name in empty},
             )  # fmt: skip
-        for step, maps in enumerate(steps):
+        for step, rows, maps in bands:
             for name in empty:
                 with zarr.config.set({"array.write_empty_chunks": True}):
-                    zarr.open_array(partial / name, mode="r+")[step] = maps[name]
+                    zarr.open_array(partial / name, mode="r+")[step, ..., rows, :] = maps[name]
         if path.exists():
             path.rename(old)
         partial.rename(path)
+        remove_sidecars(path)
         shutil.rmtree(old, ignore_errors=True)
     except OSError as error:
         raise write_error(path, error) from error

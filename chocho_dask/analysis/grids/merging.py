@@ -1,7 +1,8 @@
 """Merging grids into the one that all their pixels together would have given."""
 
 import functools
-from collections.abc import Iterable
+import logging
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,17 +11,28 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from chocho_dask.analysis.grids.grid_file import GridHeader, open_grid, read_header, with_time
-from chocho_dask.analysis.grids.gridding import GridPlan, history_line
-from chocho_dask.analysis.grids.periods import check_period, periods_of
-from chocho_dask.analysis.grids.sums import PlaceSums, add_sums, kernel_places
+from chocho_dask.analysis.grids.error_parts import PARTS, part_terms
+from chocho_dask.analysis.grids.grid_file import GridHeader, open_grid, read_header
+from chocho_dask.analysis.grids.grid_map import MapPicture
+from chocho_dask.analysis.grids.gridding import BandSum, GridPlan, history_line
+from chocho_dask.analysis.grids.periods import PERIODS, check_period, overpass_numbers, periods_of
+from chocho_dask.analysis.grids.sums import Group, PlaceSums, add_sums, groups_of
+from chocho_dask.analysis.grids.terms import further_terms
+from chocho_dask.analysis.grids.tidying import tidy_grid
 from chocho_dask.analysis.ratio.means import as_ratio
+from chocho_dask.analysis.reading.fields import MOLES
 from chocho_dask.analysis.reading.selection import SAME_SCANLINE
-from chocho_dask.arrays import Floats
-from chocho_dask.errors import ChochoError, InputError
-from chocho_dask.formats.files import LIBRARY_LOCK
+from chocho_dask.analysis.reading.stale_units import check_magnitude
+from chocho_dask.arrays import Array, Floats
+from chocho_dask.errors import ChochoError, InputError, SettingsError
+from chocho_dask.formats.files import LIBRARY_LOCK, StrPath
 from chocho_dask.formats.products.gases import HCHO, Gas
 from chocho_dask.tasks import Reducer
+
+log = logging.getLogger(__name__)
+
+#: An overpass takes less time than this.
+_OVERPASS = np.timedelta64(70, "m")
 
 Grid = xr.Dataset | str | PathLike[str]
 
@@ -32,7 +44,12 @@ class _Input(NamedTuple):
 
 
 def merge_grids(
-    grids: Grid | Iterable[Grid], *, period: str = "all", output: str | PathLike[str] | None = None
+    grids: Grid | Iterable[Grid],
+    *,
+    period: str = "all",
+    output: StrPath | None = None,
+    picture: StrPath | None = None,
+    colour_limits: tuple[float, float] | None = None,
 ) -> xr.Dataset:
     """Merge grids as if their pixels had been gridded together, as `chocho merge` does.
 
@@ -42,9 +59,9 @@ def merge_grids(
         Files or Datasets from `grid`, or else from `ratio`. They must agree in gas, column, cells
         and limits, have kernels all or none, and share no scanline.
     period
-        "day", "month", "season", "year" or "all".
-    output
-        A file to write, as for `grid`.
+        "day", "week", "month", "season", "year" or "all".
+    output, picture, colour_limits
+        A file to write and a map to draw, as for `grid`.
 
     Returns
     -------
@@ -55,11 +72,14 @@ def merge_grids(
     --------
     >>> monthly = chocho_dask.merge_grids(sorted(Path("daily").glob("*.nc")), period="month")
     """
-    return plan_merge(grids, period, "chocho_dask.merge_grids").compute(output)
+    drawn = MapPicture.asked(picture, colour_limits)
+    return plan_merge(grids, period, "chocho_dask.merge_grids").compute(output, drawn)
 
 
 def plan_merge(grids: Grid | Iterable[Grid], period: str, command: str) -> GridPlan:
-    check_period(period)
+    if period == "orbit":
+        raise SettingsError("superobservations come only from L2 files; grid those with `orbit`")
+    check_period(period, PERIODS[1:])
     given = [grids] if isinstance(grids, xr.Dataset | str | PathLike) else grids
     inputs = [_input(grid, number) for number, grid in enumerate(given, 1)]
     if not inputs:
@@ -67,10 +87,10 @@ def plan_merge(grids: Grid | Iterable[Grid], period: str, command: str) -> GridP
     for one in inputs[1:]:
         _check_alike(one, inputs[0])
     _check_disjoint(inputs)
-    periods = periods_of(np.concatenate([one.header.periods for one in inputs]), period)
+    periods = periods_of(np.concatenate([_days(one.header) for one in inputs]), period)
     parts: list[list[tuple[_Input, int]]] = [[] for _ in periods]
     for one in inputs:
-        for step, (start, end) in enumerate(one.header.periods):
+        for step, (start, end) in enumerate(_days(one.header)):
             target = int(np.searchsorted(periods[:, 0], start, side="right")) - 1
             if end > periods[target, 1]:
                 cause = f"its mean from {start} to {end - 1} cannot be split by {period}"
@@ -82,23 +102,40 @@ def plan_merge(grids: Grid | Iterable[Grid], period: str, command: str) -> GridP
         headers[0],
         periods=periods,
         has_trueness=any(header.has_trueness for header in headers),
+        has_parts=_have_parts(inputs),
+        has_land=all(header.has_land for header in headers),
         spans=tuple(span for header in headers for span in header.spans),
         comment="\n".join(comments),
         history=history_line(command),
     )
     paths = [one.given for one in inputs if isinstance(one.given, Path)]
-    plan = GridPlan(header, [functools.partial(_total, part) for part in parts], paths)
+    plan = GridPlan(header, functools.partial(_band_sums, header, parts), paths)
     return as_ratio(plan, header.ratio) if header.ratio else plan
 
 
 def _input(grid: Grid, number: int) -> _Input:
     if isinstance(grid, xr.Dataset):
         name = f"grid {number}"
-        grid = with_time(grid)
+        grid = tidy_grid(grid, name)
         return _Input(name, grid, read_header(grid, name, or_ratio=True))
     path = Path(grid).expanduser()
     with LIBRARY_LOCK, open_grid(path) as opened:
-        return _Input(str(path), path, read_header(opened, str(path), or_ratio=True))
+        header = read_header(tidy_grid(opened, str(path)), str(path), or_ratio=True)
+    return _Input(str(path), path, header)
+
+
+def _days(header: GridHeader) -> Array:
+    """[period, 2] the first day of each period, and the day after its last."""
+    first, after = header.periods.T
+    return np.column_stack([first.astype("M8[D]"), (after - 1).astype("M8[D]") + 1])
+
+
+def _have_parts(inputs: list[_Input]) -> bool:
+    lacking = [one.name for one in inputs if not one.header.has_parts]
+    if 0 < len(lacking) < len(inputs):
+        text = "%s has no parts of the error, so they are NaN in its cells; grid its L2 files again"
+        log.warning(text, lacking[0] if len(lacking) == 1 else f"{lacking[0]}, like others,")
+    return len(lacking) < len(inputs)
 
 
 def _check_alike(one: _Input, first: _Input) -> None:
@@ -119,6 +156,9 @@ def _check_alike(one: _Input, first: _Input) -> None:
             for x in (one, first)
         )
         raise InputError(one.name, f"it has {own}, and {first.name} has {other}")
+    if list(one.header.also) != list(first.header.also):
+        own, other = (", ".join(x.header.also) or "no other variable" for x in (one, first))
+        raise InputError(one.name, f"it also holds {own}, and {first.name} {other}")
     for field, what in (
         ("gas", "gas"),
         ("latitude_edges", "latitudes"),
@@ -143,39 +183,98 @@ def _check_disjoint(inputs: list[_Input]) -> None:
         ends[at] = np.fmax(ends[at], span.end)
 
 
-def _total(parts: list[tuple[_Input, int]], _reducer: Reducer) -> PlaceSums:
+def _band_sums(
+    header: GridHeader, by_step: list[list[tuple[_Input, int]]], bands: list[range], _: object
+) -> list[BandSum]:
+    groups = [groups_of(_shared_keys(parts)) for parts in by_step]
+    return [
+        BandSum(step, rows, functools.partial(_total, header, rows, parts, groups[step]))
+        for rows in bands
+        for step, parts in enumerate(by_step)
+    ]
+
+
+def _shared_keys(parts: list[tuple[_Input, int]]) -> list[tuple[Hashable, Hashable]]:
+    """Each map's overpass and day. Maps of the same one share errors, as their pixels do.
+
+    A map of several overpasses or days holds only the sum of their squares, and so stands alone.
+    """
+    ends = []
+    for one, step in parts:
+        first, after = one.header.periods[step]
+        spans = [span for span in one.header.spans if first <= span.start < after]
+        ends.append((min(span.start for span in spans), max(span.end for span in spans), -1))
+    short = [at for at, (start, end, _) in enumerate(ends) if end - start < _OVERPASS]
+    overpasses = dict(zip(short, overpass_numbers([ends[at] for at in short]), strict=True))
+    keys: list[tuple[Hashable, Hashable]] = []
+    for at, (start, end, _) in enumerate(ends):
+        day, alone = start.astype("M8[D]"), f"map {at}"
+        one_day = at in overpasses or day == end.astype("M8[D]")
+        keys.append(((overpasses.get(at, alone), str(day)), str(day) if one_day else alone))
+    return keys
+
+
+def _total(
+    header: GridHeader,
+    rows: range,
+    parts: list[tuple[_Input, int]],
+    groups: list[tuple[Group, Group]],
+    _reducer: Reducer,
+) -> PlaceSums:
     """Reading the maps is all the work, so they are added here, one at a time."""
-    return functools.reduce(lambda a, b: add_sums([a, b]), (_read(*part) for part in parts))
+    pairs = zip(parts, groups, strict=True)
+    sums = (_read(header, rows, *part).as_member(own) for part, own in pairs)
+    return functools.reduce(lambda a, b: add_sums([a, b]), sums)
 
 
-def _read(one: _Input, step: int) -> PlaceSums:
+def _read(header: GridHeader, rows: range, one: _Input, step: int) -> PlaceSums:
+    at = {"time": step, "latitude": slice(rows.start, rows.stop)}
     if isinstance(one.given, xr.Dataset):
-        return _sums(one.given.isel(time=step), one.header)
+        return _sums(one.given.isel(at), header, one.name)
     try:
         with LIBRARY_LOCK, open_grid(one.given) as opened:
-            return _sums(opened.isel(time=step), one.header)
+            return _sums(tidy_grid(opened, one.name).isel(at), header, one.name)
     except (OSError, RuntimeError) as error:
         raise InputError(one.name, f"the grid is damaged ({error})") from error
 
 
-def _sums(maps: xr.Dataset, header: GridHeader) -> PlaceSums:
+def _sums(maps: xr.Dataset, header: GridHeader, source: str) -> PlaceSums:
     """The sums from which one period's means were made. A cell without a mean is left out."""
-    mean = maps[header.gas.column].to_numpy()
+    gas = header.gas
+    mean = maps[gas.column].to_numpy()
     index = np.flatnonzero(np.isfinite(mean))
+    if not index.size:
+        return PlaceSums.empty(mean.shape)
 
     def cells(name: str) -> Floats:
-        return maps[name].to_numpy().ravel()[index] if name in maps else np.full(index.size, np.nan)
+        if name not in maps:
+            return np.full(index.size, np.nan)
+        values: Floats = (mean if name == gas.column else maps[name].to_numpy()).ravel()[index]
+        if maps[name].attrs["units"] == MOLES:
+            check_magnitude(source, name, values)
+        return values
 
     def of_gas(gas: Gas) -> list[Floats]:
         value, random, systematic = map(cells, (gas.column, gas.precision, gas.trueness))
         return [weight * value, (weight * random) ** 2, weight * systematic]
 
-    weight = cells("weight")
-    terms = [weight, *of_gas(header.gas), cells("count"), *(of_gas(HCHO) if header.ratio else ())]
-    further = kernel_places(header.layers) if header.layers else {}
+    weight, count = cells("weight"), cells("count")
+    if not ((weight > 0) & (weight <= count * (1 + 1e-6)) & (count % 1 == 0)).all():
+        cause = "its weight and count were changed, as arithmetic on a whole Dataset does"
+        raise InputError(source, f"{cause}; change only the columns and their errors")
+    # The last of the parts is made of the others.
+    parts = {part: cells(f"{gas.column}_{part}") for part in list(PARTS)[:-1]}
+    own = of_gas(gas)
+    shared = part_terms(weight, np.sqrt(own[1]) / weight, parts)
+    terms = [weight, *own, count, *shared, *(of_gas(HCHO) if header.ratio else ())]
+    further = further_terms(header)
     sums = np.empty((index.size, max((x.stop for x in further.values()), default=len(terms))))
     sums[:, : len(terms)] = np.column_stack(terms)
     for name, at in further.items():
-        means = maps[name].to_numpy().reshape(len(at), -1)[:, index]
-        sums[:, at.start : at.stop] = (weight * means).T
+        if name in header.also:
+            known = cells(f"{name}_weight")
+            sums[:, at] = np.column_stack([np.where(known > 0, known * cells(name), 0), known])
+        else:
+            means = maps[name].to_numpy().reshape(len(at), -1)[:, index]
+            sums[:, at.start : at.stop] = (weight * means).T
     return PlaceSums(mean.shape, index.astype(np.int32), sums)

@@ -24,10 +24,10 @@ from chocho_dask.analysis.grids.grid_file import (
     grid_layout,
     open_grid,
     read_header,
-    with_time,
 )
 from chocho_dask.analysis.grids.map_files import is_zarr
 from chocho_dask.analysis.grids.map_layout import DIMENSIONS, Layout, Map
+from chocho_dask.analysis.grids.tidying import tidy_grid
 from chocho_dask.analysis.reading.l2_file import QA
 from chocho_dask.arrays import EPOCH, Array, Floats, Ints
 from chocho_dask.errors import ChochoError, InputError
@@ -75,8 +75,9 @@ def smooth_grid(
     on_pixels: Callable[..., xr.Dataset],
 ) -> xr.Dataset:
     """Lazy, with a task for each period. `on_pixels` applies the kernels of a Dataset of pixels."""
-    source, grid = grid.encoding.get("source"), with_time(grid)
+    source = grid.encoding.get("source")
     with LIBRARY_LOCK:
+        grid = tidy_grid(grid, source or "the grid")
         header = read_header(grid, source or "the grid")
     gas = header.gas
     if not header.layers:
@@ -243,8 +244,8 @@ def _spread(given: Any) -> Any:
 def _as_pixels(cells: dict[str, Array], days: Floats) -> xr.Dataset:
     """The cells as an L2 Dataset that is one pixel wide. Its column is a placeholder."""
     times = (EPOCH + np.round(8.64e7 * days).astype("m8[ms]")).astype("M8[ns]")
-    ones = np.ones(days.size, np.float32)
-    plain = dict.fromkeys((GLYOXAL.column, GLYOXAL.precision, QA), ones)
+    placeholder = np.full(days.size, 1e-5, np.float32)
+    plain = dict.fromkeys((GLYOXAL.column, GLYOXAL.precision, QA), placeholder)
     plain |= {name: cells[name] for name in (*KERNEL_SCALARS, "latitude", "longitude")}
     variables: dict[str, Any] = {
         name: (_PIXEL, values[:, np.newaxis], {"units": "mol m-2"} if "column" in name else {})

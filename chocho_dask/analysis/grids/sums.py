@@ -1,24 +1,21 @@
 """Weighted sums of pixels in places, which are the cells of a grid or the regions of a series."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from chocho_dask.analysis.grids.grid_file import KERNEL_PROFILES, KERNEL_SCALARS, SAMPLING
-from chocho_dask.analysis.grids.pieces import Pixels
-from chocho_dask.arrays import EPOCH, Array, Floats, Ints
-from chocho_dask.columns.refined.means import variance_of_sum
+from chocho_dask.arrays import Array, Floats, Ints
 from chocho_dask.compiled.jit import kernel
 
-if TYPE_CHECKING:
-    from chocho_dask.analysis.grids.binning import Cells
-
 #: What is always summed in a place, with w for a pixel's weight: w, w * value,
-#: (w * random error)^2, w * systematic error, and 1. Further terms follow from MORE on.
-WEIGHT, VALUE, RANDOM, SYSTEMATIC, COUNT, MORE = range(6)
+#: (w * random error)^2, w * systematic error, and 1.
+WEIGHT, VALUE, RANDOM, SYSTEMATIC, COUNT = range(5)
+#: The parts of the error, which `error_parts` describes. Further terms follow from MORE on.
+INDEPENDENT, OVERPASS, DAY, PERSISTENT, PERSISTENT_AMF, MORE = range(5, 11)
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ class Overlaps:
     weight: Floats
 
     def column_sums(self, values: Floats, random: Floats, systematic: Floats | None) -> Floats:
-        """[place, 5] from WEIGHT to COUNT. A missing error makes the place's error NaN."""
+        """[place, MORE], filled up to COUNT. A missing error makes the place's error NaN."""
         errors = random, np.full(values.shape, np.nan) if systematic is None else systematic
         given = [read_only(x, np.float32).reshape(-1) for x in (values, *errors)]
         sums = np.zeros((self.index.size, MORE))
@@ -49,6 +46,21 @@ class Overlaps:
         _sum_terms(self.place, self.pixel, self.weight, read_only(values, np.float32), sums, first)
 
 
+class Group(NamedTuple):
+    """The parts of a sum that share an error, since they are of one overpass or of one day."""
+
+    term: int
+    key: Hashable
+    #: How many parts belong to it.
+    size: int
+
+
+def groups_of(keys: Sequence[tuple[Hashable, Hashable]]) -> list[tuple[Group, Group]]:
+    """The groups of each part of a sum, given the keys of each part's overpass and day."""
+    overpasses, days = (Counter(key[at] for key in keys) for at in (0, 1))
+    return [(Group(OVERPASS, a, overpasses[a]), Group(DAY, b, days[b])) for a, b in keys]
+
+
 @dataclass(frozen=True)
 class PlaceSums:
     """The sums of only those places that have a pixel, so that an orbit's are small."""
@@ -61,48 +73,78 @@ class PlaceSums:
     sums: Floats
     #: For regions: a bit for each of their sample points, set if a pixel covers it.
     seen: Array | None = None
+    #: The places and values of each part that has arrived, for the groups that still lack some.
+    #: A shared error adds up within its group, and only the whole group's square enters `sums`.
+    waiting: Mapping[Group, list[tuple[Ints, Floats]]] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, shape: tuple[int, ...]) -> "PlaceSums":
         return cls(shape, np.empty(0, np.int32), np.empty((0, MORE)))
 
+    def as_member(self, groups: Sequence[Group]) -> "PlaceSums":
+        """Declare the groups of a new part, whose shared errors are not yet squared."""
+        waiting = {}
+        for group in groups:
+            values = self.sums[:, group.term]
+            if group.size == 1:
+                values **= 2
+            else:
+                waiting[group] = [(self.index, values.copy())]
+                values[:] = 0
+        return replace(self, waiting=waiting)
+
     def total(self, term: int) -> Floats:
         """One term's sum in every place. This and the methods below return arrays of `shape`."""
-        return self._spread(self._term(term), 0)
+        return self.spread(self._term(term), 0)
 
     def weight(self) -> Floats:
         return self.total(WEIGHT)
 
     def count(self) -> Ints:
-        return self._spread(self._term(COUNT).astype(np.int64), 0)
+        return self.spread(self._term(COUNT).astype(np.int64), 0)
 
     def mean(self, term: int = VALUE) -> Floats:
-        return self._spread(self._term(term) / self._term(WEIGHT), np.nan)
+        return self.spread(self._term(term) / self._term(WEIGHT), np.nan)
 
     def random_error(self, term: int = RANDOM) -> Floats:
         """With N equal weights and errors, this is the error over the root of N."""
-        return self._spread(np.sqrt(self._term(term)) / self._term(WEIGHT), np.nan)
+        return self.spread(np.sqrt(self._term(term)) / self._term(WEIGHT), np.nan)
 
     def systematic_error(self) -> Floats:
         return self.mean(SYSTEMATIC)
 
+    def layered_mean(self, terms: range) -> Floats:
+        """[term, *shape] in float32."""
+        dense = np.full((len(terms), math.prod(self.shape)), np.nan, np.float32)
+        if self.index.size:
+            dense[:, self.index] = (self.sums[:, terms.start : terms.stop] / self.sums[:, :1]).T
+        return dense.reshape(-1, *self.shape)
+
     def _term(self, term: int) -> Floats:
         return self.sums[:, term] if self.index.size else np.empty(0)
 
-    def _spread(self, values: Array, empty: float) -> Array:
+    def spread(self, values: Array, empty: float) -> Array:
+        """Values of the places in `index` as an array of all places."""
         dense = np.full(math.prod(self.shape), empty, values.dtype)
         dense[self.index] = values
         return dense.reshape(self.shape)
 
     def __sizeof__(self) -> int:
         """Dask weighs results by this when it places tasks."""
-        return self.index.nbytes + self.sums.nbytes
+        waiting = sum(x.nbytes for parts in self.waiting.values() for _, x in parts)
+        return self.index.nbytes + self.sums.nbytes + waiting
 
 
 def add_sums(parts: Sequence[PlaceSums]) -> PlaceSums:
+    """The parts may be added in any order and grouping."""
+    waiting: dict[Group, list[tuple[Ints, Floats]]] = {}
+    for part in parts:
+        for group, members in part.waiting.items():
+            waiting.setdefault(group, []).extend(members)
+    whole = {x: waiting.pop(x) for x in list(waiting) if len(waiting[x]) == x.size}
     filled = [part for part in parts if part.index.size]
-    if len(filled) < 2:
-        return (filled or parts)[0]
+    if not filled or (len(filled) == 1 and not whole):
+        return replace((filled or parts)[0], waiting=waiting)
     size = math.prod(parts[0].shape)
     # These span all places, but the system gives memory only to the pages that are written.
     slots, index, used = np.zeros(size, np.int32), np.empty(size, np.int32), 0
@@ -111,9 +153,14 @@ def add_sums(parts: Sequence[PlaceSums]) -> PlaceSums:
     sums = np.zeros((used, filled[0].sums.shape[1]))
     for part in filled:
         _add(read_only(part.index, np.int32), read_only(part.sums, np.float64), slots, sums)
+    for group, members in whole.items():
+        shared = np.zeros((used, 1))
+        for places, values in members:
+            _add(read_only(places, np.int32), read_only(values[:, None], np.float64), slots, shared)
+        sums[:, group.term] += shared[:, 0] ** 2
     seen = [part.seen for part in filled if part.seen is not None]
     together = np.bitwise_or.reduce(seen) if seen else None
-    return PlaceSums(parts[0].shape, index[:used].copy(), sums, together)
+    return PlaceSums(parts[0].shape, index[:used].copy(), sums, together, waiting)
 
 
 def read_only(array: Array, dtype: type) -> Array:
@@ -163,68 +210,3 @@ def _sum_terms(
     for pair in range(places.size):
         for term in range(values.shape[1]):
             sums[places[pair], first + term] += weights[pair] * values[pixels[pair], term]
-
-
-#: The variables of L2 that a grid with kernels needs.
-KERNEL_INPUTS = (*KERNEL_SCALARS, *KERNEL_PROFILES, "latitude", "longitude")
-_PRESSURE = "glyoxal_profile_apriori_pressure"
-
-
-def column_terms(overlaps: Overlaps, pixels: Pixels) -> Floats:
-    """[place, 5]. Refined pixels of one overpass share noise, which enters RANDOM here."""
-    gas, variables = pixels.gas, pixels.variables
-    random, systematic = variables[gas.precision], variables.get(gas.trueness)
-    sums = overlaps.column_sums(pixels.column, random, systematic)
-    standard = variables.get(gas.with_column("standard").precision)
-    if gas.variant == "refined" and standard is not None:
-        squares = overlaps.weight**2
-        variances = squares * standard.ravel()[overlaps.pixel].astype(float) ** 2
-        sums[:, RANDOM] = variance_of_sum(
-            weights=sums[:, WEIGHT],
-            squared_weights=overlaps.by_place(squares),
-            refined=sums[:, RANDOM],
-            standard=overlaps.by_place(variances),
-        )
-    return sums
-
-
-def kernel_places(layers: int) -> dict[str, range]:
-    """Where each further variable of a grid with kernels is among the terms."""
-    places, first = {}, MORE
-    for name in (*KERNEL_SCALARS, *SAMPLING, *KERNEL_PROFILES):
-        places[name] = range(first, first + (layers if name in KERNEL_PROFILES else 1))
-        first = places[name].stop
-    return places
-
-
-def kernel_terms(cells: "Cells", overlaps: Overlaps, pixels: Pixels) -> Floats:
-    """[cell, term]: the column's terms, and then those of `kernel_places`."""
-    variables = pixels.variables
-    layers = variables[_PRESSURE].shape[-1]
-    places = kernel_places(layers)
-    sums = np.zeros((overlaps.index.size, max(x.stop for x in places.values())))
-    sums[:, :MORE] = column_terms(overlaps, pixels)
-    downward = (variables[_PRESSURE][..., 0] < variables[_PRESSURE][..., -1]).any()
-    for name in (*KERNEL_SCALARS, *KERNEL_PROFILES):
-        values = variables[name].reshape(pixels.column.size, -1)
-        overlaps.add_weighted(values[:, ::-1] if downward else values, sums, places[name].start)
-    for name, values in _sampling(cells, overlaps, pixels).items():
-        sums[:, places[name].start] = overlaps.by_place(overlaps.weight * values)
-    return sums
-
-
-def _sampling(cells: "Cells", overlaps: Overlaps, pixels: Pixels) -> dict[str, Floats]:
-    """For each pair of a pixel and a cell, the pixel's time and its offset from the centre."""
-    north, east = (pixels.variables[x].ravel()[overlaps.pixel] for x in ("latitude", "longitude"))
-    row, column = np.divmod(overlaps.index[overlaps.place], cells.columns)
-    days = (pixels.times - EPOCH) / np.timedelta64(1, "D")
-    day = days[overlaps.pixel // pixels.column.shape[1]]
-    eastward = east - (cells.west + (column + 0.5) * cells.resolution)
-    solar = 2 * np.pi * (day % 1 + east / 360)
-    return {
-        "observation_day": day,
-        "solar_time_cosine": np.cos(solar),
-        "solar_time_sine": np.sin(solar),
-        "latitude_offset": north - (cells.south + (row + 0.5) * cells.resolution),
-        "longitude_offset": (eastward + 180) % 360 - 180,
-    }

@@ -1,6 +1,7 @@
 """Equations 1 and 2 of the user manual: a user's glyoxal profile, as TROPOMI would see it."""
 
 import functools
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from chocho_dask.analysis.grids.error_parts import PART_INPUTS, REFINED_SLANT_TRUENESS
 from chocho_dask.analysis.grids.smoothing import (
     PROFILE_COLUMN,
     SMOOTHED_COLUMN,
@@ -26,6 +28,12 @@ from chocho_dask.analysis.profiles.layer_sums import (
 from chocho_dask.analysis.reading.dataset import UNITS, open_l2, per_mole, source_paths
 from chocho_dask.analysis.reading.l2_file import QA
 from chocho_dask.analysis.reading.selection import Paths
+from chocho_dask.analysis.reading.stale_units import (
+    check_pressure,
+    checked_moles,
+    in_pascals,
+    typical_size,
+)
 from chocho_dask.arrays import Array
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.ancillary.chemistry.model_field import ChemistryModel, open_chemistry_model
@@ -37,10 +45,14 @@ from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.products.gases import GLYOXAL, Gas
 from chocho_dask.formats.products.layout import FACTOR
 
+log = logging.getLogger(__name__)
+
 #: The systematic error without that of the a priori.
 _TRUENESS = f"{GLYOXAL.column}_kernel_trueness"
 _LAYERS = ("averaging_kernel", "glyoxal_profile_apriori_pressure", "surface_pressure")
 _RATIOS = {"1": 1.0, "mol mol-1": 1.0, "ppmv": 1e-6, "ppbv": 1e-9, "pptv": 1e-12}
+#: No glyoxal comes near these: a partial column in mol/m2, and a mixing ratio.
+_LARGEST_PROFILE = 1e-2, 1e-5
 _PIXEL = ("scanline", "ground_pixel")
 
 
@@ -134,7 +146,7 @@ def _on_pixels(
     if missing := [name for name in dict.fromkeys(needed) if name not in l2]:
         cause = f"applying averaging kernels needs glyoxal L2 data with {', '.join(missing)}"
         raise ChochoError(f"{source}: {cause}")
-    layers = [l2[_LAYERS[0]].variable, *(_in_pascals(l2[name].variable) for name in _LAYERS[1:])]
+    layers = [l2[_LAYERS[0]].variable, *(in_pascals(l2[name].variable) for name in _LAYERS[1:])]
     if isinstance(profile, xr.DataArray):
         total, smoothed = _from_array(layers, profile, pressure)
     else:
@@ -155,9 +167,13 @@ def _retrieved_again(
     units, scale = {"units": l2[gas.column].attrs["units"]}, per_mole(l2[gas.column])
 
     def anew(name: str) -> xr.Variable:
-        return l2[name].variable * (scale / per_mole(l2[name])) / change
+        return checked_moles(l2[name], "the Dataset", lenient=True) * scale / change
 
-    random, systematic = anew(gas.precision), anew(_TRUENESS)
+    own_trueness = f"{gas.column}_kernel_trueness"
+    random, systematic = (
+        anew(gas.precision),
+        anew(own_trueness if own_trueness in l2 else _TRUENESS),
+    )
     which = "refined " * (gas.variant == "refined")
     described: dict[str, tuple[Any, str]] = {
         PROFILE_COLUMN: (total * scale, "column of the profile"),
@@ -180,15 +196,19 @@ def _retrieved_again(
     factor = l2[FACTOR].variable * change
     about = {"long_name": "air mass factor with the profile as a priori", "units": "1"}
     result[FACTOR] = factor.dims, factor.data, about
+    if all(name in l2 for name in PART_INPUTS):
+        # What a grid needs for the parts of the error. The profile's shape adds no error here.
+        result.update(
+            {x: l2[x].variable for x in (PART_INPUTS[0], REFINED_SLANT_TRUENESS) if x in l2}
+        )
+        error = l2[f"{FACTOR}_kernel_trueness"].variable * change
+        about = {"long_name": "systematic error of that air mass factor", "units": "1"}
+        for name in (f"{FACTOR}_trueness", f"{FACTOR}_kernel_trueness"):
+            result[name] = error.dims, error.data, about
     note = "Columns and air mass factors are recomputed with a user's profile."
     result.attrs["comment"] = f"{l2.attrs.get('comment', '')}\n{note}".strip()
     bounds = {name: l2[name].variable for name in l2.coords if str(name).endswith("_bounds")}
     return result.assign_coords(bounds)
-
-
-def _in_pascals(pressure: xr.Variable) -> xr.Variable:
-    factor = PASCALS.get(str(pressure.attrs.get("units")).lower(), 1.0)
-    return pressure if factor == 1 else pressure * factor
 
 
 def _is_table(path: Path) -> bool:
@@ -205,6 +225,18 @@ def _from_array(
         raise ChochoError(f"the profile's unit {units!r} is none of {', '.join(_RATIOS | UNITS)}")
     factor = _RATIOS[units] if units in _RATIOS else 1 / UNITS[units]
     values = _upright(profile.variable, "level", layers[0]) * factor
+    # Of a lazy profile, only the first chunk is computed for this check.
+    sample = (
+        values.data if values.chunks is None else values.data.blocks[(0,) * values.ndim].compute()
+    )
+    if (size := typical_size(sample)) > _LARGEST_PROFILE[units in _RATIOS]:
+        # It may be meant as a shape, which is all that the new air mass factor needs.
+        log.warning(
+            "the profile is about %.0e %s, far from any real one; if you converted it, correct its "
+            "attribute units, which arithmetic leaves as it was",
+            size,
+            "mol/mol" if units in _RATIOS else "mol/m2",
+        )
     if pressure is None and "pressure" in profile.coords:
         pressure = profile["pressure"]
     count = values.sizes["level"]
@@ -237,11 +269,19 @@ def _upright(given: xr.Variable, name: str, pixels: xr.Variable) -> xr.Variable:
     return renamed.chunk({name: -1}) if renamed.chunks else renamed
 
 
+def _with_checked_pressures(
+    work: Any, averaging_kernel: Array, pressure: Array, surface: Array, *more: Array
+) -> Any:
+    check_pressure("the L2 data", _LAYERS[1], np.maximum(pressure[..., 0], pressure[..., -1]))
+    check_pressure("the L2 data", _LAYERS[2], surface)
+    return work(averaging_kernel, pressure, surface, *more)
+
+
 def _apply(
     work: Any, layers: list[xr.Variable], more: list[xr.Variable], cores: list[list[str]]
 ) -> tuple[xr.Variable, xr.Variable]:
     total, smoothed = xr.apply_ufunc(
-        work, *layers, *more,
+        functools.partial(_with_checked_pressures, work), *layers, *more,
         input_core_dims=[["layer"], ["layer"], [], *cores], output_core_dims=[[], []],
         dask="parallelized", output_dtypes=[np.float32] * 2, keep_attrs=False,
         dask_gufunc_kwargs={"allow_rechunk": True},

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from chocho_dask.amf.apriori import AIR_COLUMN_PER_PASCAL, EDGES, THICKNESS
-from chocho_dask.analysis.grids.grid_file import read_header, with_time
+from chocho_dask.analysis.grids.grid_file import read_header
+from chocho_dask.analysis.grids.tidying import tidy_grid
 from chocho_dask.analysis.reading.selection import filled
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Mask
 from chocho_dask.compiled.jit import kernel
@@ -159,8 +160,8 @@ def times_of_cells(model: ChemistryModel, cells: xr.Dataset) -> Array:
 
 def check_cells(model: ChemistryModel, grid: xr.Dataset) -> None:
     """Refuse a model that lacks some of a grid's times or all of its cells, and count the rest."""
-    grid = with_time(grid)
     with LIBRARY_LOCK:
+        grid = tidy_grid(grid, "the grid")
         header = read_header(grid, "the grid")
         seen = np.zeros((grid.sizes["latitude"], grid.sizes["longitude"]), bool)
         for step in range(len(header.periods)):

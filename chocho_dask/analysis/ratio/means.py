@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from chocho_dask.analysis.grids.binning import Cells
+from chocho_dask.analysis.grids.binning import Cells, Resolution
 from chocho_dask.analysis.grids.grid_file import RATIO, GridHeader, RatioLimits
-from chocho_dask.analysis.grids.gridding import GridPlan, column_maps, plan_cells
+from chocho_dask.analysis.grids.grid_map import MapPicture
+from chocho_dask.analysis.grids.gridding import DEFAULT_RESOLUTION, GridPlan, plan_cells
 from chocho_dask.analysis.grids.map_layout import Maps
-from chocho_dask.analysis.grids.periods import check_period
-from chocho_dask.analysis.grids.pieces import L2Input, Pixels, open_input
+from chocho_dask.analysis.grids.periods import PERIODS, SERIES_PERIODS, check_period
+from chocho_dask.analysis.grids.pieces import L2Data, L2Input, Pixels, open_input
 from chocho_dask.analysis.grids.sums import (
     MORE,
     RANDOM,
@@ -24,11 +25,10 @@ from chocho_dask.analysis.grids.sums import (
     VALUE,
     Overlaps,
     PlaceSums,
-    column_terms,
 )
+from chocho_dask.analysis.grids.terms import column_terms, grid_maps
 from chocho_dask.analysis.ratio.pairing import PARTNER, paired
 from chocho_dask.analysis.reading.l2_file import open_l2_file
-from chocho_dask.analysis.reading.selection import Paths
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Floats
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath
@@ -49,8 +49,8 @@ _VALUE, _RANDOM, _SYSTEMATIC = range(MORE, MORE + 3)
 class Pairs(NamedTuple):
     """Which pixels go into a ratio, as users choose them."""
 
-    l2: xr.Dataset | Paths
-    formaldehyde: xr.Dataset | Paths | None
+    l2: L2Data
+    formaldehyde: L2Data | None
     column: str | None
     min_qa: float | None
     hcho_min_qa: float | None
@@ -61,11 +61,12 @@ class Pairs(NamedTuple):
             raise SettingsError(f"the significance must be 0 or more, not {self.significance:g}")
         l2, other = self.l2, self.formaldehyde
         if other is None:
-            if isinstance(l2, xr.Dataset):
+            given: list[Any] = [l2] if isinstance(l2, xr.Dataset | str | PathLike) else list(l2)
+            if any(isinstance(one, xr.Dataset) for one in given):
                 raise ChochoError("with a Dataset of glyoxal, give formaldehyde as well")
-            l2, other = _by_gas(l2)
-        glyoxal = open_input(l2, GLYOXAL.name, self.column, self.min_qa)
-        formaldehyde = open_input(other, HCHO.name, "standard", self.hcho_min_qa)
+            l2, other = _by_gas(given)
+        glyoxal = open_input(l2, GLYOXAL.name, self.column, self.min_qa, parts=False)
+        formaldehyde = open_input(other, HCHO.name, "standard", self.hcho_min_qa, parts=False)
         source, alone = paired(glyoxal, formaldehyde)
         if alone:
             total = sum(piece.times.size for piece in source.pieces)
@@ -75,10 +76,10 @@ class Pairs(NamedTuple):
 
 
 def ratio(
-    l2: xr.Dataset | Paths,
-    formaldehyde: xr.Dataset | Paths | None = None,
+    l2: L2Data,
+    formaldehyde: L2Data | None = None,
     *,
-    resolution: float = 0.25,
+    resolution: Resolution = DEFAULT_RESOLUTION,
     regions: Any = None,
     period: str | None = None,
     bbox: tuple[float, float, float, float] | None = None,
@@ -89,6 +90,8 @@ def ratio(
     name_field: str | None = None,
     layer: str | None = None,
     output: StrPath | None = None,
+    picture: StrPath | None = None,
+    colour_limits: tuple[float, float] | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Divide mean glyoxal by mean formaldehyde, on a grid or by region, as `chocho ratio` does.
@@ -106,8 +109,8 @@ def ratio(
     regions, name_field, layer
         As for `series`. With regions, the result is a series in place of a grid.
     period
-        "day", "month", "season", "year" or "all". By default a grid has one mean in all, and a
-        series one for each month.
+        As for `grid`, but not "orbit", or with regions as for `series`. By default a grid has one
+        mean in all, and a series one for each month.
     column, min_qa
         Glyoxal's column and its lowest qa_value, as for `grid`.
     hcho_min_qa
@@ -116,6 +119,8 @@ def ratio(
         The ratio is NaN unless mean formaldehyde exceeds zero by this many random errors.
     output
         A file as for `grid`, or with regions a folder as for `series`.
+    picture, colour_limits
+        A map of a grid, as for `grid`. The limits are in percent.
     progress
         Whether to show a progress bar.
 
@@ -132,9 +137,12 @@ def ratio(
     """
     pairs = Pairs(l2, formaldehyde, column, min_qa, hcho_min_qa, significance)
     command = "chocho_dask.ratio"
+    drawn = MapPicture.asked(picture, colour_limits)
     if regions is None:
         plan = plan_ratio_grid(pairs, resolution, bbox, period or "all", command)
-        return plan.compute(output, progress=progress)
+        return plan.compute(output, drawn, progress=progress)
+    if drawn is not None:
+        raise SettingsError("a map is for a grid, and not for regions")
     by_region = plan_ratio_series(
         pairs, regions, bbox, period or "month", name_field, layer, output
     )
@@ -143,15 +151,15 @@ def ratio(
 
 def plan_ratio_grid(
     pairs: Pairs,
-    resolution: float,
+    resolution: Resolution,
     bbox: tuple[float, float, float, float] | None,
     period: str,
     command: str,
 ) -> GridPlan:
-    check_period(period)
+    check_period(period, PERIODS[1:])
     cells = Cells.covering(resolution, None if bbox is None else Box.from_edges(*bbox))
     source, limits = pairs.open()
-    return as_ratio(plan_cells(source, cells, period, _terms, command), limits)
+    return as_ratio(plan_cells(source, cells, period, _cell_terms, command), limits)
 
 
 def as_ratio(plan: GridPlan, limits: RatioLimits) -> GridPlan:
@@ -172,7 +180,7 @@ def plan_ratio_series(
     from chocho_dask.analysis.series.files import check_series_folder
     from chocho_dask.analysis.series.means import SeriesPlan, choose_regions
 
-    check_period(period)
+    check_period(period, SERIES_PERIODS)
     shapes, origin = choose_regions(regions, bbox, name_field, layer)
     folder = None if output is None else check_series_folder(output, origin, ratio=True)
     source, limits = pairs.open()
@@ -181,9 +189,8 @@ def plan_ratio_series(
     return SeriesPlan(source, shapes, period, _terms, figures, about, folder, origin)
 
 
-def _by_gas(paths: Paths) -> tuple[list[Path], list[Path]]:
+def _by_gas(given: list[StrPath]) -> tuple[list[Path], list[Path]]:
     """Folders and files with S5P names serve both gases. Any other file is asked what it holds."""
-    given = [paths] if isinstance(paths, str | PathLike) else list(paths)
     found: dict[Gas, list[Path]] = {GLYOXAL: [], HCHO: []}
     for path in (match for one in given for match in expand(Path(one))):
         if path.is_dir():
@@ -216,6 +223,10 @@ def _terms(overlaps: Overlaps, pixels: Pixels) -> Floats:
     return np.hstack([column_terms(overlaps, pixels), own[:, [VALUE, RANDOM, SYSTEMATIC]]])
 
 
+def _cell_terms(_cells: Cells, overlaps: Overlaps, pixels: Pixels) -> Floats:
+    return _terms(overlaps, pixels)
+
+
 def _formaldehyde(sums: PlaceSums) -> list[Floats]:
     """Mean formaldehyde, and its random, systematic and total error."""
     random, systematic = sums.random_error(_RANDOM), sums.mean(_SYSTEMATIC)
@@ -232,8 +243,8 @@ def _ratio(significance: float, sums: PlaceSums) -> list[Floats]:
     return [value, random, systematic, np.hypot(random, systematic)]
 
 
-def _maps(significance: float, header: GridHeader, sums: PlaceSums) -> Maps:
-    maps = dict(column_maps(header, sums))
+def _maps(significance: float, header: GridHeader, cells: Cells, sums: PlaceSums) -> Maps:
+    maps = dict(grid_maps(header, cells, sums))
     for name, values in ((RATIO, _ratio(significance, sums)), (HCHO.column, _formaldehyde(sums))):
         names = (name + end for end in ("", "_precision", "_trueness", "_total_error"))
         maps |= zip(names, values, strict=True)

@@ -93,7 +93,7 @@ class L2File:
         with self.swath.opener(self.path) as reader:
             values = self._read(reader, name, scanlines)
             if name.startswith(self.gas.column):
-                check_magnitude(self.path, name, values, is_l2_file=True)
+                check_magnitude(self.path, name, values, lenient=True)
                 if lowest_qa is not None:
                     qa = self._hundredths(reader, scanlines)
                     values[(qa < lowest_qa) | (qa > 100)] = np.nan

@@ -14,6 +14,7 @@ import numpy as np
 from chocho_dask.analysis.reading.fields import moles_in
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
 from chocho_dask.errors import InputError
+from chocho_dask.formats.hdf5.variables import PASCALS
 from chocho_dask.formats.products.gases import CO, GASES, GLYOXAL, HCHO
 
 if TYPE_CHECKING:
@@ -25,7 +26,9 @@ log = logging.getLogger(__name__)
 _SMALLEST, _LARGEST = 1e-14, 1e6
 #: In mol/m2, far above the thickest plume. A usual column in DU or µmol/m2 is larger still.
 _THICKEST = {GLYOXAL.name: 2e-3, HCHO.name: 2e-2, "no2": 1e-2, CO.name: 3.0}
+_GROUND_PASCALS = 2e4, 2e5
 _SAMPLE = 1000
+_ADVICE = "correct its attribute units, which arithmetic leaves as it was"
 
 
 def typical_size(values: Array) -> float:
@@ -39,12 +42,12 @@ def typical_size(values: Array) -> float:
 
 
 def check_magnitude(
-    source: str | PathLike[str], name: str, moles: Array, *, is_l2_file: bool = False
+    source: str | PathLike[str], name: str, moles: Array, *, lenient: bool = False
 ) -> None:
     """Refuse a column, or its error, that cannot be in mol/m2.
 
-    An L2 file is more likely to be made up than converted by hand. So it is only warned of if its
-    size is merely unheard of, and values that are all equal may be a fill value that it omits.
+    `lenient` is for input that is often made up, such as files for a test. It gives a warning in
+    place of the refusal where the size is merely unheard of, or where all values are equal.
     """
     size = typical_size(moles)
     limits = (_THICKEST[gas.name] for gas in GASES if name.removesuffix("_refined") == gas.column)
@@ -52,23 +55,24 @@ def check_magnitude(
     impossible = size < _SMALLEST or size > _LARGEST
     if not (impossible or unheard_of):
         return
-    advice = "correct its attribute units, which arithmetic leaves as it was"
-    if is_l2_file and not (impossible and np.nanmin(moles) < np.nanmax(moles)):
+    if lenient and not (impossible and np.nanmin(moles) < np.nanmax(moles)):
         log.warning(
-            "%s: %s is far from any real column; if you converted it, %s", source, name, advice
+            "%s: %s is far from any real column; if you converted it, %s", source, name, _ADVICE
         )
         return
     cause = f"{name} would be about {size:.0e} mol/m2, or {size * MOLECULES_PER_MOLE:.0e} molec/cm2"
-    raise InputError(source, f"{cause}; {advice}")
+    raise InputError(source, f"{cause}; {_ADVICE}")
 
 
-def checked_moles(column: "xr.DataArray", source: str | PathLike[str]) -> "xr.Variable":
+def checked_moles(
+    column: "xr.DataArray", source: str | PathLike[str], *, lenient: bool = False
+) -> "xr.Variable":
     """A column in mol/m2. A lazy one stays lazy, and each chunk is checked when it is computed."""
     name, units = str(column.name), column.attrs.get("units")
     if (factor := moles_in(units)) is None:
         found = f"is in {units!r}" if units else "has no attribute units"
         raise InputError(source, f"{name} {found}; expected mol m-2, molec cm-2 or DU")
-    convert = functools.partial(_converted, source, name, factor)
+    convert = functools.partial(_converted, source, name, factor, lenient)
     variable = column.variable
     if variable.chunks is None:
         return variable.copy(data=convert(variable.to_numpy()))
@@ -76,8 +80,27 @@ def checked_moles(column: "xr.DataArray", source: str | PathLike[str]) -> "xr.Va
     return variable.copy(data=variable.data.map_blocks(convert, dtype=dtype))
 
 
-def _converted(source: str | PathLike[str], name: str, factor: float, values: Array) -> Array:
+def in_pascals(pressure: "xr.Variable") -> "xr.Variable":
+    """A pressure in Pa. One without a pressure's unit is taken to be in Pa already."""
+    factor = PASCALS.get(str(pressure.attrs.get("units")).lower(), 1.0)
+    if factor == 1:
+        return pressure
+    converted = pressure * factor
+    converted.attrs = pressure.attrs | {"units": "Pa"}
+    return converted
+
+
+def check_pressure(source: str | PathLike[str], name: str, pascals: Array) -> None:
+    """Refuse a pressure at or near the ground that cannot be in Pa."""
+    size = typical_size(pascals)
+    if size < _GROUND_PASCALS[0] or size > _GROUND_PASCALS[1]:
+        raise InputError(source, f"{name} would be about {size:.0f} Pa at the ground; {_ADVICE}")
+
+
+def _converted(
+    source: str | PathLike[str], name: str, factor: float, lenient: bool, values: Array
+) -> Array:
     dtype = np.result_type(values.dtype, np.float32)
     moles = values if factor == 1 else np.asarray(values, float) * factor
-    check_magnitude(source, name, moles)
+    check_magnitude(source, name, moles, lenient=lenient)
     return np.asarray(moles, dtype)

@@ -17,7 +17,8 @@ from chocho_dask.analysis.csv_file import write_rows
 from chocho_dask.analysis.drawing.maps import coastlines, degrees
 from chocho_dask.analysis.drawing.page import write_page
 from chocho_dask.analysis.regions.named import Region
-from chocho_dask.arrays import Array, Floats
+from chocho_dask.analysis.series.trends import TREND_COLUMNS
+from chocho_dask.arrays import EPOCH, Array, Floats
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import StrPath, check_folder, check_target
 
@@ -39,6 +40,8 @@ class Plot(NamedTuple):
     bars: str
     line: str
     dot_size: int
+    #: A fitted line, if there is one.
+    fit: str = ""
 
 
 class RegionMap(NamedTuple):
@@ -54,7 +57,7 @@ class RegionMap(NamedTuple):
 
 def series_plot(days: Array, labels: Sequence[str], values: Floats, errors: Floats) -> Plot:
     """Values against time. Each tick lies on a dot, and has the label of that dot's period."""
-    numbers = days.astype(np.int64)
+    numbers = days.astype("M8[s]").astype(np.int64)
     span = numbers[-1] - numbers[0]
     x = 0.07 + 0.86 * (numbers - numbers[0]) / span if span else np.array([0.5])
     ticks = [0]
@@ -62,8 +65,20 @@ def series_plot(days: Array, labels: Sequence[str], values: Floats, errors: Floa
         if x[at] - x[ticks[-1]] > 0.026 * len(labels[0]):
             ticks.append(at)
     steps = np.diff(numbers)
-    joined = steps < 1.5 * steps.min(initial=10**6)
+    joined = steps < 1.5 * steps.min(initial=10**12)
     return _plot(x, [(x[at], labels[at]) for at in ticks], values, errors, joined)
+
+
+def trend_plot(months: Array, values: Floats, line: Floats) -> Plot:
+    """Monthly means less the seasonal cycle, and the fitted line."""
+    numbers = months.astype("M8[M]").astype(int)
+    x = 0.03 + 0.94 * (numbers - numbers[0]) / (numbers[-1] - numbers[0])
+    years = np.arange(-(-numbers[0] // 12), numbers[-1] // 12 + 1)
+    ticks = [
+        (float(np.interp(12 * year, numbers, x)), str(1970 + year))
+        for year in years[:: years.size // 9 + 1]
+    ]
+    return _plot(x, ticks, values, np.zeros(x.size), np.diff(numbers) == 1, line)
 
 
 def cycle_plot(values: Floats, errors: Floats) -> Plot:
@@ -72,7 +87,14 @@ def cycle_plot(values: Floats, errors: Floats) -> Plot:
     return _plot(x, ticks, values, errors, np.ones(11, bool))
 
 
-def _plot(x: Floats, ticks: Ticks, values: Floats, errors: Floats, joined: Array) -> Plot:
+def _plot(
+    x: Floats,
+    ticks: Ticks,
+    values: Floats,
+    errors: Floats,
+    joined: Array,
+    fit: Floats | None = None,
+) -> Plot:
     """`x` runs from 0 to 1, and `joined` says which neighbours a line connects."""
     known = np.isfinite(values)
     spread = np.nan_to_num(errors, posinf=0)[known] * (known.sum() <= _MAX_BARS)
@@ -91,6 +113,9 @@ def _plot(x: Floats, ticks: Ticks, values: Floats, errors: Floats, joined: Array
     bars = zip(xs, ys, (spread * scale).tolist(), strict=True)
     follows = np.r_[False, joined & known[:-1]][known].tolist()
     line = ("ML"[goes_on] + point for goes_on, point in zip(follows, points, strict=True))
+    fitted = np.empty((0, 2))
+    if fit is not None:
+        fitted = np.column_stack([xs, _BOTTOM - (fit[known] - first * step) * scale])[[0, -1]]
     return Plot(
         across,
         up,
@@ -98,6 +123,7 @@ def _plot(x: Floats, ticks: Ticks, values: Floats, errors: Floats, joined: Array
         bars="".join(f"M{a:.1f} {b - size:.1f}v{2 * size:.1f}" for a, b, size in bars if size),
         line="".join(line) if len(points) <= _MAX_BARS else "",
         dot_size=7 if len(points) < 50 else 4 if len(points) <= _MAX_BARS else 2,
+        fit=_path(fitted),
     )
 
 
@@ -175,7 +201,7 @@ def _path(points: Floats) -> str:
     return "".join(f"{'ML'[goes_on]}{x:.1f} {y:.1f}" for goes_on, (x, y) in pairs)
 
 
-TABLE, PAGE = "series.csv", "series.html"
+TABLE, TRENDS, PAGE = "series.csv", "trend.csv", "series.html"
 #: Beyond these, a browser is slow to open the page.
 _MAX_PLOTTED, _MAX_POINTS = 500, 400_000
 _GASES = {"glyoxal": "glyoxal", "co": "CO", "hcho": "formaldehyde", "no2": "NO₂"}
@@ -185,18 +211,22 @@ _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 def check_series_folder(output: StrPath, origin: Path | None, *, ratio: bool) -> Path:
     """Series of ratios and of columns have the same names, and must not replace each other."""
     folder = check_folder(output)
-    for name in (TABLE, PAGE):
+    for name in (TABLE, TRENDS, PAGE):
         check_target(folder / name, origin)
-    if (folder / TABLE).is_file():
-        with (folder / TABLE).open("rb") as file:
-            header = file.readline(100).removeprefix(b"\xef\xbb\xbf")
-        if not header.startswith(b"region,period," + (b"ratio," if ratio else b"column,")):
-            what = "ratios" if ratio else "columns"
-            raise ChochoError(
-                f"{folder / TABLE}: this is not a series of {what}, and would be lost; choose "
-                "another folder"
-            )
+    what = ("ratio", "series of ratios") if ratio else ("column", "series of columns")
+    for name, start, kind in (
+        (TABLE, f"region,period,{what[0]},", what[1]),
+        (TRENDS, "region,trend,", "table of our trends"),
+    ):
+        if (folder / name).is_file() and not _starts_with(folder / name, start):
+            cause = f"this is not a {kind}, and would be lost"
+            raise ChochoError(f"{folder / name}: {cause}; choose another folder")
     return folder
+
+
+def _starts_with(path: Path, text: str) -> bool:
+    with path.open("rb") as file:
+        return file.readline(100).removeprefix(b"\xef\xbb\xbf").startswith(text.encode())
 
 
 def write_series(
@@ -208,7 +238,13 @@ def write_series(
 ) -> None:
     names = [str(name) for name in result.data_vars if "time" in result[name].dims]
     header = ["region", "period", *names, "gas", "which_column"]
+    # Trends of an earlier series would pass for those of this one.
+    (folder / TRENDS).unlink(missing_ok=True)
+    if "observation_day" in names:
+        header[header.index("observation_day")] = "observation_time"
     write_rows(folder / TABLE, header, _rows(result, names))
+    if "trend" in result:
+        _write_trends(folder / TRENDS, result)
 
     is_ratio = result.attrs["product_type"] == "ratio"
     values, errors, pixels, coverage, cycles, cycle_errors = (
@@ -216,7 +252,7 @@ def write_series(
         for name in (*names[:2], "pixels", "coverage", "seasonal_cycle", "seasonal_cycle_error")
     )
     size, unit = (0.01, "%") if is_ratio else _unit(values)
-    days, labels = result["time"].to_numpy().astype("M8[D]"), result["period"].to_numpy().tolist()
+    days, labels = result["time"].to_numpy(), result["period"].to_numpy().tolist()
     known = np.isfinite(values)
     plotted = np.flatnonzero(known.any(axis=1))[: min(_MAX_PLOTTED, _MAX_POINTS // len(days) + 1)]
     means = result["overall"].to_numpy()
@@ -234,6 +270,8 @@ def write_series(
     for at in plotted:
         rows[at]["series"] = series_plot(days, labels, values[at] / size, errors[at] / size)
         rows[at]["cycle"] = cycle_plot(cycles[at] / size, cycle_errors[at] / size)
+    if "trend" in result:
+        _add_trends(rows, plotted, result, size)
     gas = ("refined " if result.attrs["column"] == "refined" else "") + _GASES[result.attrs["gas"]]
     write_page(
         folder / PAGE,
@@ -245,6 +283,7 @@ def write_series(
         files=len(inputs),
         origin=origin and origin.name,
         regions=rows,
+        pacific=_pacific(result, size) if "trend" in result else None,
         map=region_map([region.shape for region in regions]),
         unplotted=int(known.any(axis=1).sum()) - len(plotted),
     )
@@ -253,9 +292,50 @@ def write_series(
 def _rows(result: xr.Dataset, names: list[str]) -> Iterator[list[object]]:
     """A region that was not seen in a period has a row too, with no value."""
     arrays, periods = [result[name].to_numpy() for name in names], result["period"].values.tolist()
+    if "observation_day" in names:
+        at = names.index("observation_day")
+        times = EPOCH + (arrays[at] * 86400).round().astype("m8[s]")
+        arrays[at] = np.where(np.isnat(times), "", np.datetime_as_string(times, timezone="UTC"))
     for at, region in enumerate(result["region"].values.tolist()):
         for row in zip(periods, *(array[at].tolist() for array in arrays), strict=True):
             yield [region, *row, result.attrs["gas"], result.attrs["column"]]
+
+
+def _write_trends(path: Path, result: xr.Dataset) -> None:
+    columns = [
+        result[name].broadcast_like(result["region"]).values.tolist() for name in TREND_COLUMNS
+    ]
+    about = [result.attrs[name] for name in ("changes", "gas", "column")]
+    rows = ([*row, *about] for row in zip(result["region"].values.tolist(), *columns, strict=True))
+    write_rows(path, ["region", *TREND_COLUMNS, "changes", "gas", "which_column"], rows)
+
+
+def _add_trends(
+    rows: list[dict[str, Any]], plotted: Array, result: xr.Dataset, size: float
+) -> None:
+    trends, errors, notes, values, lines, months = (
+        result[name].to_numpy()
+        for name in ("trend", "trend_error", "note", "deseasonalised", "trend_line", "trend_month")
+    )
+    for at, row in enumerate(rows):
+        row |= {"trend": trends[at] / size, "trend_error": errors[at] / size, "note": notes[at]}
+    for at in plotted[np.isfinite(trends[plotted])]:
+        rows[at]["trend_plot"] = trend_plot(months, values[at] / size, lines[at] / size)
+
+
+def _pacific(result: xr.Dataset, size: float) -> dict[str, Any]:
+    """The two drifts of the Pacific, each with its error if the files have it, and its plot."""
+    drifts: dict[str, Any] = {
+        name: (float(result[f"{name}_trend"]) / size, float(result[f"{name}_trend_error"]) / size)
+        for name in ("pacific", "background")
+        if np.isfinite(result[f"{name}_trend"])
+    }
+    if "pacific" in drifts:
+        values, line = (
+            result[f"pacific_{x}"].values / size for x in ("deseasonalised", "trend_line")
+        )
+        drifts["plot"] = trend_plot(result["trend_month"].to_numpy(), values, line)
+    return drifts
 
 
 def _unit(columns: Any) -> tuple[float, str]:
