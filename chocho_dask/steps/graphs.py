@@ -34,6 +34,9 @@ Data: TypeAlias = "Array | da.Array"
 #: A variable's sizes after the scanline's, and its type.
 Form = tuple[tuple[int, ...], Any]
 
+#: The tasks on an indexed granule get about this many scanlines, unless it was opened with fewer.
+_LEAST_SCANLINES = 128
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -44,6 +47,8 @@ class Plan:
     shared: dict[str, Delayed]
     #: What has been found out about its results without a task.
     known: dict[Any, Any] = field(default_factory=dict)
+    #: Chunks that indexing has left shorter than this share a task, whose fixed cost is some 10 ms.
+    least_scanlines: int = 1
 
 
 def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: Any) -> Plan:
@@ -52,11 +57,13 @@ def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: A
     shared = {x.key: x for x in arguments if isinstance(x, Delayed)}
     origins: dict[str, Made | Supplied | Array] = {}
     recipes: dict[Recipe, Recipe] = {}  # One object for equal recipes, which is pickled once.
+    least = 1
     for name, data in inputs.items():
         if (made := made_by(data)) is not None:
             origins[name] = Made(recipes.setdefault(made[0].recipe, made[0].recipe), made[1])
             arrays |= made[0].arrays
             shared |= made[0].shared
+            least = max(least, made[0].least_scanlines)
         elif isinstance(data, np.ndarray) and data.ndim == 1:
             origins[name] = data.copy()
         else:
@@ -65,7 +72,8 @@ def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: A
             origins[name], arrays[key] = Supplied(key), data.copy()
     given = tuple(Supplied(x.key) if isinstance(x, Delayed) else x for x in arguments)
     brief = {k: (x.recipe.token, x.name) if isinstance(x, Made) else x for k, x in origins.items()}
-    return Plan(Recipe(function, origins, given, token_of(function, brief, given)), arrays, shared)
+    recipe = Recipe(function, origins, given, token_of(function, brief, given))
+    return Plan(recipe, arrays, shared, least_scanlines=least)
 
 
 def made_by(data: Any) -> tuple[Plan, str] | None:
@@ -83,7 +91,9 @@ def made_by(data: Any) -> tuple[Plan, str] | None:
         positions = positions_after(data.dask, names, layer.file_shape)
         if positions is None:
             return None
-        layer.parts[data.name] = _part_of(layer.plan, positions, layer.file_shape)
+        part = _part_of(layer.plan, positions, layer.file_shape)
+        least = min(layer.longest_block, _LEAST_SCANLINES)
+        layer.parts[data.name] = replace(part, least_scanlines=least)
     return layer.parts[data.name], layer.variable
 
 
@@ -121,11 +131,19 @@ def lazy_results(
 
     The same recipe on the same blocks gives the same keys, so Dask computes it only once.
     """
-    token = token_of(plan.recipe.token, list(blocks), list(forms))
-    results = run_on_blocks(stage, plan, blocks, list(forms), token)
+    spans: list[range] = []
+    places = []  # For each block: its task, and its scanlines in that task's result.
+    for block in blocks:
+        joins = bool(spans) and len(spans[-1]) + len(block) // 2 < plan.least_scanlines
+        first = spans.pop().start if joins else block.start
+        places.append((len(spans), slice(block.start - first, block.stop - first)))
+        spans.append(range(first, block.stop))
+    token = token_of(plan.recipe.token, list(blocks), spans, list(forms))
+    results = run_on_blocks(stage, plan, spans, list(forms), token)
 
     def pick(key: Any, index: int, variable: str) -> Task:
-        return Task(key, operator.getitem, TaskRef(results[index].key), variable)
+        span, scanlines = places[index]
+        return Task(key, _pick, TaskRef(results[span].key), variable, scanlines)
 
     return {
         name: _array(token, _RecipeLayer(plan, name), blocks, form, pick, results[0])
@@ -186,11 +204,17 @@ def as_array(results: Sequence[Delayed], blocks: Sequence[range], dtype: Any) ->
 
 def read_now(*arrays: Data) -> tuple[Array, ...] | None:
     """Small arrays, read here and now. None if they lie on a cluster."""
-    distributed = sys.modules.get("distributed")
-    lazy = [x for x in arrays if is_dask_array(x) and made_by(x) is None]
-    if distributed is not None and distributed.futures_of(lazy):
+    if lies_on_cluster(*arrays):
         return None
     return tuple(compute_all(*arrays, scheduler="synchronous", traverse=False))
+
+
+def lies_on_cluster(*arrays: Data) -> bool:
+    """Whether any of the arrays, or anything that it is made from, was persisted on a cluster."""
+    distributed = sys.modules.get("distributed")
+    plans = [(x, made_by(x)) for x in arrays if is_dask_array(x)]
+    lazy = [x for x, made in plans if made is None or made[0].arrays]
+    return distributed is not None and bool(distributed.futures_of(lazy))
 
 
 class _RecipeLayer(MaterializedLayer):
@@ -202,6 +226,7 @@ class _RecipeLayer(MaterializedLayer):
         self.plan, self.variable, self.file_shape = plan, variable, file_shape
         #: The plans of the parts that indexing has made of it, by the name of their Dask array.
         self.parts: dict[str, Plan] = {}
+        self.longest_block = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A scheduler needs only the tasks."""
@@ -243,6 +268,10 @@ class _FileVariable:
         return np.asarray(values.squeeze(dropped))
 
 
+def _pick(results: Mapping[str, Array], variable: str, scanlines: slice) -> Array:
+    return results[variable][scanlines]
+
+
 def _part_of(whole: Plan, positions: Positions, shape: tuple[int, ...]) -> Plan:
     """The plan that reads only these positions of a file."""
     axes = zip(positions.axes, shape, strict=True)
@@ -264,6 +293,7 @@ def _array(
 ) -> da.Array:
     name = new_key(layer.variable, token)
     indices = {(name, index, *(0,) * len(form[0])): index for index in range(len(blocks))}
+    layer.longest_block = max(map(len, blocks))
     layer.mapping = _TasksOnDemand(layer.variable, indices, make)
     return _along_blocks(graph_with(name, layer, [needs]), name, blocks, form)
 

@@ -112,6 +112,14 @@ def test_anything_but_indexing_makes_an_ordinary_array(day, edit):
     assert graphs.made_by(edit(day.amazon.radiance.variable).data) is None
 
 
+def test_short_chunks_share_tasks_as_long_as_those_of_the_whole(day, reads):
+    granule = day.amazon.isel(scanline=slice(None, None, 2)).chunk(scanline=5)
+    ours = steps.slant_columns(granule, day.model)[COLUMNS]
+    assert ours.chunksizes["scanline"] == (5,) * 16
+    np.testing.assert_array_equal(ours, day.slant[1][COLUMNS][::2])
+    assert sorted(shape[0] for shape in reads) == [30, 50]
+
+
 def test_one_spectrum_is_read_by_itself(day, loaded, reads):
     spectrum = day.amazon.radiance.variable.isel(scanline=70, ground_pixel=2).values
     np.testing.assert_array_equal(spectrum, loaded.radiance[70, 2])

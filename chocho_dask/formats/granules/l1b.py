@@ -171,7 +171,8 @@ class RadianceFile:
         """
         stored = self.variables["radiance"]
         with open_hdf(self.path, once=once) as reader:
-            reader.read_ahead()
+            if isinstance(scanlines, range):
+                reader.read_ahead()
             radiance = reader.raw(stored, scanlines, channels, wanted, rows)
             quality = self.variables["spectral_channel_quality"]
             flagged = reader.raw(quality, scanlines, channels, wanted, rows)
