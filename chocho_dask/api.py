@@ -17,6 +17,7 @@ from chocho_dask.pipeline.job import Job, RunSummary, raise_if_failed
 from chocho_dask.pipeline.run import execute
 from chocho_dask.pipeline.single import calibrate_file, explain_granule_pixel, fit_granule
 from chocho_dask.settings import Settings
+from chocho_dask.steps import DayModel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -156,10 +157,10 @@ def fit(
 
 
 def explain_fit(
-    radiance: StrPath,
+    radiance: "StrPath | xr.Dataset",
     scanline: int,
     ground_pixel: int,
-    settings: Settings | StrPath,
+    settings: Settings | StrPath | DayModel,
     *,
     spectra: StrPath | None = None,
 ) -> "xr.Dataset":
@@ -168,12 +169,12 @@ def explain_fit(
     Parameters
     ----------
     radiance
-        An L1b radiance file.
+        An L1b radiance file, or a granule from `open_granule`, also a slice of one.
     scanline, ground_pixel
-        The pixel's place along and across the track, counted from 0.
+        The pixel's place in it along and across the track, counted from 0.
     settings
-        A `Settings`, or the name of a TOML file. Under `input` it names the irradiance, the
-        radiance reference, or both.
+        The day's model from `steps.fit_model`. Or a `Settings` or their TOML file, which name the
+        irradiance, the radiance reference or both under `input`; a model is then made from those.
     spectra
         A folder of reference spectra, in place of the download.
 
@@ -191,8 +192,11 @@ def explain_fit(
     >>> pixel = chocho_dask.explain_fit(radiance_file, scanline, ground_pixel, settings)
     >>> (pixel.optical_depth.sel(term="glyoxal") + pixel.residual).plot()
     """
-    resolved = resolve_settings(settings, spectra)
-    return explain_granule_pixel(_absolute(radiance), int(scanline), int(ground_pixel), resolved)
+    granule = _absolute(radiance) if isinstance(radiance, str | PathLike) else radiance
+    if isinstance(settings, DayModel) and spectra is not None:
+        raise SettingsError("a model has its spectra already; name the folder in fit_model")
+    fit = settings if isinstance(settings, DayModel) else resolve_settings(settings, spectra)
+    return explain_granule_pixel(granule, int(scanline), int(ground_pixel), fit)
 
 
 def calibrate(

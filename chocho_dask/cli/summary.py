@@ -20,6 +20,8 @@ def print_summary(summary: "RunSummary") -> None:
             print(_describe(day))
         for left in day.left_out:
             CONSOLE.print(f"left out {left.granule}: {left.cause}", style="yellow")
+        for part in day.incomplete:
+            CONSOLE.print(f"incomplete {part.granule}: {part.cause}", style="yellow")
     print(_closing_line(summary))
 
 
@@ -29,6 +31,8 @@ def _closing_line(summary: "RunSummary") -> str:
         faults.append(f"{failed} of {len(summary.days)} days failed")
     if left := sum(len(day.left_out) for day in summary.days):
         faults.append(f"{left} {'granule was' if left == 1 else 'granules were'} left out")
+    if parts := sum(len(day.incomplete) for day in summary.days):
+        faults.append(f"{parts} {'granule is' if parts == 1 else 'granules are'} incomplete")
     ending = f", but {' and '.join(faults)}" if faults else ""
     return f"Finished in {summary.seconds:.1f} s{ending}."
 

@@ -3,8 +3,7 @@
 import re
 import textwrap
 import tomllib
-from collections.abc import Iterator, Mapping
-from difflib import get_close_matches
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
@@ -17,9 +16,9 @@ from chocho_dask.errors import SettingsError
 from chocho_dask.formats.text import read_text
 from chocho_dask.limits import MAX_SETTINGS_BYTES
 from chocho_dask.settings import Settings
+from chocho_dask.settings.faults import Location, describe_faults, dotted
 
 Model = TypeVar("Model", bound=BaseModel)
-Location = tuple[str | int, ...]
 
 _MOST_FAULTS = 10
 # A lone number with a decimal comma or a Fortran exponent. 1,000 is ambiguous and stays a fault.
@@ -67,7 +66,7 @@ def validate(path: Path, model: type[Model], data: dict[str, Any]) -> Model:
     try:
         result = model.model_validate(data, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        faults = _faults(model, error)
+        faults = describe_faults(model, error)
     except RuntimeError as error:  # From a path that starts with ~ and an unknown user.
         faults = [f"a path cannot be expanded ({error})"]
     else:
@@ -102,66 +101,10 @@ def _plain_number(match: re.Match[str]) -> str:
     return match[1] + match[2].lower().replace(",", ".").replace("d", "e")
 
 
-def _faults(model: type[BaseModel], error: ValidationError) -> list[str]:
-    details = error.errors(include_url=False)
-    parents = {detail["loc"][:depth] for detail in details for depth in range(len(detail["loc"]))}
-    # A list also counts as too short once its faulty items are dropped.
-    kept = [d for d in details if d["type"] != "too_short" or d["loc"] not in parents]
-    return [_describe(model, detail) for detail in kept]
-
-
-def _describe(model: type[BaseModel], detail: Mapping[str, Any]) -> str:
-    location, kind, value = detail["loc"], detail["type"], detail["input"]
-    if kind == "extra_forbidden":
-        cause = f"unknown setting; {_suggestion(model, location)}"
-    elif kind == "value_error":
-        cause = str(detail["ctx"]["error"])
-    elif kind == "missing":
-        cause = "is missing"
-    else:
-        expected = {
-            "model_type": "should be a table, under a heading in brackets",
-            "tuple_type": "should be a list in brackets; a list of tables has [[double]] brackets",
-            "path_type": "should be a path in quotes",
-        }.get(kind, detail["msg"].removeprefix("Input ").replace("Tuple", "the list"))
-        cause = f"{expected} (found {repr(value)[:60]})"
-    return f"{_dotted(location)}: {cause}" if location else cause
-
-
-def _dotted(location: Location) -> str:
-    parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part[:60]}" for part in location)
-    return "".join(parts).removeprefix(".")
-
-
-def _suggestion(model: type[BaseModel], location: Location) -> str:
-    """The nearest key of the same table, or the same key in another."""
-    *table, name = (part for part in location if isinstance(part, str))
-    name = name.lower()[:60]
-    keys = list(_keys(model))
-    siblings = [key[-1] for key in keys if list(key[:-1]) == table]
-    elsewhere = [".".join(key) for key in keys if key[-1] == name]
-    close = (
-        get_close_matches(name, siblings, n=1, cutoff=0.8)
-        or elsewhere
-        or get_close_matches(name, siblings, n=1)
-        or [key for key in siblings if name in key]
-    )
-    return f"did you mean {' or '.join(close)}?" if close else f"known: {', '.join(siblings)}"
-
-
-def _keys(annotation: Any) -> Iterator[tuple[str, ...]]:
-    if get_origin(annotation) is None and hasattr(annotation, "model_fields"):
-        for name, field in annotation.model_fields.items():
-            yield (name,)
-            yield from ((name, *key) for key in _keys(field.annotation))
-    for argument in get_args(annotation):
-        yield from _keys(argument)
-
-
 def _misplaced_booleans(given: Any, read: Any, location: Location = ()) -> Iterator[str]:
     """Pydantic takes true for 1, which would hide a slip such as `offset_terms = true`."""
     if isinstance(given, bool) and not isinstance(read, bool):
-        yield f"{_dotted(location)}: should be a number (found {str(given).lower()})"
+        yield f"{dotted(location)}: should be a number (found {str(given).lower()})"
     elif isinstance(given, dict) and isinstance(read, dict):
         for key in filter(read.__contains__, given):
             yield from _misplaced_booleans(given[key], read[key], (*location, key))

@@ -58,7 +58,7 @@ class L2Summary:
 
 @dataclass(frozen=True)
 class LeftOut:
-    """A granule that got no L2 file."""
+    """A granule that got no L2 file, or only a part of its columns."""
 
     granule: str
     cause: str
@@ -77,6 +77,8 @@ class DaySummary:
     report: Path | None = None
     l2: list[L2Summary] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)
+    #: The granules whose L2 file lacks much of its columns, since an input covers only a part.
+    incomplete: list[LeftOut] = field(default_factory=list)
     #: Wall time of each stage. Stages overlap.
     seconds: dict[str, float] = field(default_factory=dict)
 
@@ -89,7 +91,7 @@ class RunSummary:
     ----------
     days
         For each day: its auxiliary files and report, its `l2` files, the granules that were
-        `left_out`, and the `error` that stopped it, if any.
+        `left_out` or are `incomplete`, and the `error` that stopped it, if any.
     seconds
         The wall time.
     l2_files
@@ -107,10 +109,10 @@ class RunSummary:
 
     @property
     def status(self) -> int:
-        """The exit status: 0 complete, 3 with granules or days left out, 1 if every day failed."""
+        """The exit status: 0 complete, 3 if something is missing, 1 if every day failed."""
         if self.days and all(day.error for day in self.days):
             return 1
-        return 3 if any(day.error or day.left_out for day in self.days) else 0
+        return 3 if any(day.error or day.left_out or day.incomplete for day in self.days) else 0
 
 
 def raise_if_failed(summary: RunSummary) -> None:

@@ -21,13 +21,15 @@ from chocho_dask.formats.settings_file import format_settings
 from chocho_dask.formats.spectra.cross_section import read_solar
 from chocho_dask.formats.spectra.published import load_spectra
 from chocho_dask.formats.spectra.slit import read_slit
-from chocho_dask.pipeline.survey import Survey, survey_granule
+from chocho_dask.pipeline.survey import survey_granule
 from chocho_dask.settings import Settings
 from chocho_dask.spectroscopy.spectrum import Spectrum
+from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import open_reference
+from chocho_dask.steps.datasets import source_of, take
 from chocho_dask.steps.explain import explain_pixel
 from chocho_dask.steps.granule import open_irradiance
-from chocho_dask.steps.sectors import Sectors
+from chocho_dask.steps.sectors import Sectors, crossings
 from chocho_dask.steps.spectra import load_atmospheres
 from chocho_dask.steps.writing import fit_file, scratch_beside
 from chocho_dask.tasks import computed_by
@@ -63,26 +65,35 @@ def fit_granule(
         )
         try:
             granule = survey.open()
-            slant = steps.slant_columns(granule, _model(survey, granule, settings))
+            slant = steps.slant_columns(granule, _model(granule, settings))
             tasks.compute(fit_file(slant.assign_attrs(command=command), output, scratch))
         except InputError as error:
             raise named_as_given(error, [source]) from error
 
 
-def explain_granule_pixel(path: Path, scanline: int, row: int, settings: Settings) -> "xr.Dataset":
-    _require_reference(settings)
+def explain_granule_pixel(
+    radiance: "Path | xr.Dataset", scanline: int, row: int, fit: Settings | steps.DayModel
+) -> "xr.Dataset":
+    """Without a model, one is made on the active Dask scheduler. No cluster is started."""
+    if isinstance(fit, Settings):
+        _require_reference(fit)
     with tempfile.TemporaryDirectory() as scratch:
-        survey = survey_granule(single_source(path), None, settings, Path(scratch))
-        assert survey is not None
-        scanlines, rows = len(survey.radiance.times), survey.radiance.rows
+        if isinstance(radiance, Path):
+            survey = survey_granule(single_source(radiance), None, Settings(), Path(scratch))
+            assert survey is not None
+            radiance = survey.open()
+        take(radiance, ["radiance"])
+        scanlines, rows = radiance.sizes["scanline"], radiance.sizes["ground_pixel"]
         if not (0 <= scanline < scanlines and 0 <= row < rows):
             cause = f"it has scanlines 0 to {scanlines - 1} and ground pixels 0 to {rows - 1}"
-            raise InputError(path, f"{cause}, so there is no pixel ({scanline}, {row})")
-        granule = survey.open()
-        with connect(Placement(), progress=False) as tasks, computed_by(tasks.compute):
-            model = _model(survey, granule, settings)
+            raise InputError(
+                source_of(radiance), f"{cause}, so there is no pixel ({scanline}, {row})"
+            )
+        model = _model(radiance, fit) if isinstance(fit, Settings) else fit
+        if graphs.lies_on_cluster(*(x.data for x in radiance.data_vars.values() if x.chunks)):
+            return explain_pixel(radiance, model, scanline, row)
         with computed_by(lambda pixel: pixel.compute(scheduler="synchronous")):
-            return explain_pixel(granule, model, scanline, row)
+            return explain_pixel(radiance, model, scanline, row)
 
 
 def _require_reference(settings: Settings) -> None:
@@ -96,20 +107,20 @@ def _require_reference(settings: Settings) -> None:
         )
 
 
-def _model(survey: Survey, granule: "xr.Dataset", settings: Settings) -> steps.DayModel:
+def _model(granule: "xr.Dataset", settings: Settings) -> steps.DayModel:
     """With no reference given, the granule itself must cross the reference's sector."""
     given, sector = settings.input, Sectors.of(settings).reference
-    band = survey.radiance.band
+    band = int(granule.attrs.get("band") or band_of(settings.fit.window))
     irradiance = None if given.irradiance is None else open_irradiance(given.irradiance, band=band)
     if settings.reference.source == "irradiance":
         reference = None
     elif given.radiance_reference is not None:
         reference = open_reference(given.radiance_reference)
-    elif survey.crosses(sector):
+    elif crossings([granule], sector):
         reference = steps.radiance_reference([granule], settings)
     else:
         cause = f"it does not cross the reference sector ({sector})"
-        raise InputError(str(survey.source), f"{cause}; set input.radiance_reference")
+        raise InputError(source_of(granule), f"{cause}; set input.radiance_reference")
     return steps.fit_model(irradiance, reference, [granule], settings)
 
 

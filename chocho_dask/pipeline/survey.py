@@ -14,7 +14,7 @@ from chocho_dask.arrays import Floats, Mask
 from chocho_dask.doas.reference import landmarks
 from chocho_dask.errors import InputError
 from chocho_dask.formats.granules.l1b import RadianceFile, open_radiance_file
-from chocho_dask.formats.granules.no2 import No2Match, match_no2
+from chocho_dask.formats.granules.no2 import Gap, No2Match, match_no2
 from chocho_dask.formats.granules.sources import Source, named_as_given, unpack
 from chocho_dask.geography import Box
 from chocho_dask.settings import Settings
@@ -51,6 +51,8 @@ class Survey:
     task_scanlines: int
     #: For each sector and for the region, the scanlines with a pixel in it.
     touches: dict[Box, Mask]
+    #: Of the scanlines in the region.
+    no2_gap: Gap | None
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -128,6 +130,10 @@ def survey_granule(
     given, scanlines = settings.processing.chunk_scanlines, len(radiance.times)
     size = min(given or _block_scanlines(radiance), scanlines)
     longest = min(_BLOCKS_IN_TASK * BLOCK_PIXELS // radiance.rows, scanlines // _LEAST_TASKS)
+    touches = {box: box.scanlines(*map(place.__getitem__, PLACE)) for box in boxes if box}
+    in_region = None if region is None else touches[region]
+    with _named_as_given([source], scratch):
+        gap = no2.lacking(radiance, settings.fit.max_solar_zenith, in_region) if no2 else None
     return Survey(
         source=source,
         no2_sources=tuple(no2_sources or ()),
@@ -136,7 +142,8 @@ def survey_granule(
         wavelength=wavelength,
         block_scanlines=size,
         task_scanlines=size if given else size * max(longest // size, 1),
-        touches={box: box.scanlines(*map(place.__getitem__, PLACE)) for box in boxes if box},
+        touches=touches,
+        no2_gap=gap,
     )
 
 

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from chocho_dask.errors import SettingsError
 from chocho_dask.settings.amf import AmfSettings
 from chocho_dask.settings.archive import ArchiveSettings
 from chocho_dask.settings.base import Section, refuse_newer
@@ -16,6 +17,7 @@ from chocho_dask.settings.columns import (
     RefineSettings,
     StripeSettings,
 )
+from chocho_dask.settings.faults import describe_faults
 from chocho_dask.settings.fit import CalibrationSettings, FitSettings
 from chocho_dask.settings.run import (
     HeterogeneitySettings,
@@ -30,7 +32,27 @@ __all__ = ["Settings"]
 _VERSION = 1
 
 
-class Settings(Section):
+class InvalidSettings(ValidationError, SettingsError):
+    """What `Settings(...)` raises. Programs may catch it as our error or as pydantic's."""
+
+    def __str__(self) -> str:
+        return "\n".join(describe_faults(Settings, self))
+
+
+class _WithOurError(type(Section)):  # type: ignore[misc]
+    """A metaclass, since an `__init__` of our own would hide a file's folder from its paths."""
+
+    def __call__(cls, *arguments: Any, **tables: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **tables)
+        except ValidationError as error:
+            details: Any = error.errors()
+            raise InvalidSettings.from_exception_data(
+                error.title, details, hide_input=True
+            ) from None
+
+
+class Settings(Section, metaclass=_WithOurError):
     """Settings of chocho-dask. A key that is left out keeps its default."""
 
     # An address may hold a password by mistake.

@@ -49,6 +49,8 @@ from chocho_dask.steps.provenance import (
     of_day,
     recorded_settings,
     recording,
+    review_file,
+    review_table,
     settings_or_recorded,
 )
 from chocho_dask.steps.residuals import derive_heterogeneity
@@ -149,7 +151,12 @@ def fit_model(
     >>> model.to_dataset().cross_section.sel(term="glyoxal").isel(ground_pixel=1).plot()
     """
     settings, granules = _settings_for(settings, reference), as_list(granules)
-    reference = None if settings.reference.source == "irradiance" else reference
+    review_file(settings, "irradiance", irradiance)
+    if settings.reference.source == "radiance":
+        review_file(settings, "radiance_reference", reference)
+    elif reference is not None:
+        log.warning("the radiance reference is not used, since reference.source is the irradiance")
+        reference = None
     file = settings.heterogeneity.file if settings.heterogeneity.enabled else None
     reused = None if file is None else open_reference(file)
     rows = _require_rows(irradiance, reference, reused, granules)
@@ -202,7 +209,9 @@ def _settings_for(given: GivenSettings, reference: xr.Dataset | None) -> Setting
     settings = settings_or_recorded(given, reference)
     used = (recorded_settings(reference) or settings).reference
     used = used.model_copy(update={"source": settings.reference.source})
-    return settings.model_copy(update={"reference": used})
+    as_used = settings.model_copy(update={"reference": used})
+    review_table("reference", settings, as_used, "radiance_reference")
+    return as_used
 
 
 def _fingerprint(fit: FitModel, settings: Settings) -> str:

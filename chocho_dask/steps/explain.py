@@ -37,8 +37,8 @@ def explain_pixel(granule: xr.Dataset, model: DayModel, scanline: int, row: int)
     centre = model.settings.fit.centre_wavelength
     plan, _ = fit_plan(_explain, granule, model, row, centre, source_of(granule))
     (line,) = graphs.run_on_blocks("one_pixel", plan, [range(scanline, scanline + 1)])
-    attributes = {"scanline": scanline, "ground_pixel": row}
-    attributes = {"radiance_file": granule.attrs["radiance_file"], **attributes}
+    name = granule.attrs.get("radiance_file", "")
+    attributes = {"radiance_file": name, "scanline": scanline, "ground_pixel": row}
     return xr.Dataset(compute(line), attrs=attributes).set_coords(_COORDINATES)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from chocho_dask.amf.table import WAVELENGTH
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Ints, Mask
 from chocho_dask.columns.no2 import no2_interference
 from chocho_dask.doas.pseudo import PUKITE_TERMS
@@ -15,6 +16,7 @@ from chocho_dask.flags import Flag
 from chocho_dask.formats.granules.l1b import BOUNDS
 from chocho_dask.formats.products.layout import FLAGS
 from chocho_dask.settings import Settings
+from chocho_dask.settings.columns import No2CorrectionSettings
 from chocho_dask.settings.fit import FitSettings
 from chocho_dask.steps import graphs
 from chocho_dask.steps.datasets import source_of, take
@@ -28,6 +30,8 @@ SLANT_INPUTS = (
     *(COLUMNS, RMS, FLAGS, "latitude", "longitude", *BOUNDS),
     *("solar_zenith_angle", "cloud_fraction_crb", "snow_ice_flag"),
 )
+#: The default fit, and the slope of the NO2 correction that was derived for it.
+_FIT, _SLOPE = FitSettings(), No2CorrectionSettings().slope
 
 
 def require_glyoxal(fit: FitSettings) -> None:
@@ -54,6 +58,33 @@ def slant_inputs(slant: xr.Dataset, settings: Settings, *more: str) -> dict[str,
     return arrays
 
 
+def fit_notes(settings: Settings) -> list[str]:
+    """What was derived for the default fit, and does not hold for that of the settings."""
+    (low, high), notes = settings.fit.window, []
+    if _asks_for_no2_correction(settings) and not _slope_suits_window(settings):
+        notes.append(
+            f"The correction for strong NO2 is not applied: its default slope does not hold for "
+            f"{low:g} to {high:g} nm. Set no2_correction.slope for that window, or fit.pukite."
+        )
+    elif _asks_for_no2_correction(settings) and settings.no2_correction.slope == _SLOPE:
+        shaping = ("polynomial_degree", "offset_terms")
+        if keys := [x for x in shaping if getattr(settings.fit, x) != getattr(_FIT, x)]:
+            notes.append(f"The correction for strong NO2 was derived with another fit.{keys[0]}.")
+    if not low <= WAVELENGTH <= high:
+        notes.append(f"The air mass factors hold at {WAVELENGTH:g} nm, outside the fit window.")
+    return notes
+
+
+def _asks_for_no2_correction(settings: Settings) -> bool:
+    fit = settings.fit
+    return settings.no2_correction.enabled and bool(fit.no2_indices) and not fit.pukite
+
+
+def _slope_suits_window(settings: Settings) -> bool:
+    """The default slope was derived for the default window. Any other slope is the user's own."""
+    return settings.fit.window == _FIT.window or settings.no2_correction.slope != _SLOPE
+
+
 def flags_with_corners(pixels: Mapping[str, Array]) -> Ints:
     """A pixel without all of its corners would get a wild weight in anyone's gridding."""
     valid = (np.abs(pixels[BOUNDS[0]]) <= 90) & (np.abs(pixels[BOUNDS[1]]) <= 360)
@@ -69,7 +100,7 @@ def glyoxal_slant(columns: Floats, settings: Settings) -> tuple[Floats, Mask]:
     """In molec/cm2, less what strong NO2 adds to it; and where that is anything."""
     fit = settings.fit
     slant = term(columns, fit.glyoxal_index) * MOLECULES_PER_MOLE
-    if fit.pukite or not settings.no2_correction.enabled or not fit.no2_indices:
+    if not _asks_for_no2_correction(settings) or not _slope_suits_window(settings):
         return slant, np.zeros(slant.shape, bool)
     no2 = columns[..., fit.no2_indices].sum(axis=-1) * MOLECULES_PER_MOLE
     interference = no2_interference(settings.no2_correction, no2)

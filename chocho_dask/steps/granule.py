@@ -33,6 +33,7 @@ from chocho_dask.formats.products.metadata import INHOMOGENEITY, SIMULATED, SPEC
 from chocho_dask.formats.products.product import iso_time
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.geography import Box
+from chocho_dask.settings.fit import FitSettings
 from chocho_dask.steps import graphs
 from chocho_dask.steps.blocks import Block, Selection, covering
 from chocho_dask.steps.datasets import ROWS_IN_FILE
@@ -87,11 +88,16 @@ def open_granule(
     paths = [file.path, *(match.paths if match else ())]
     names = [path.name for path in paths]
     granule = granule_dataset(file, match, file.read_wavelengths(), blocks, names, {})
-    for path in paths:
-        if crop := read_crop(path):
-            note = f"{as_utf8(path.name)}: {crop}; the other scanlines are missing."
-            log.warning("%s", note)
-            granule.attrs["comment"] = f"{granule.attrs.get('comment', '')}\n{note}".strip()
+    notes = [
+        f"{path.name}: {crop}; the other scanlines are missing."
+        for path in paths
+        if (crop := read_crop(path))
+    ]
+    if match and (gap := match.lacking(file, FitSettings().max_solar_zenith)):
+        notes.append(f"{file.path.name}: {gap}.")
+    for note in map(as_utf8, notes):
+        log.warning("%s", note)
+        granule.attrs["comment"] = f"{granule.attrs.get('comment', '')}\n{note}".strip()
     return granule
 
 

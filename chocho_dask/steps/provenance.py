@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,25 +12,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import BaseModel
 
-from chocho_dask.errors import InputError
+from chocho_dask.errors import InputError, SettingsError
 from chocho_dask.formats.files import StrPath
 from chocho_dask.formats.names import parse_name
 from chocho_dask.formats.products.product import Provenance, iso_time
 from chocho_dask.formats.settings_file import format_settings, resolve_settings
 from chocho_dask.formats.text import as_utf8
-from chocho_dask.settings import Settings
+from chocho_dask.settings import Settings, changed_keys
 from chocho_dask.steps.ancillary import describe_sources
 from chocho_dask.steps.datasets import load, require_dataset, source_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
+log = logging.getLogger(__name__)
+
+_DEFAULTS = Settings()
 #: Settings, their TOML file, or None.
 GivenSettings = Settings | StrPath | None
 #: The sections of the settings that shape slant columns.
 FIT_SECTIONS = ("reference", "calibration", "fit", "heterogeneity")
 #: The attribute that says that the simulator's spectra stood in for the published ones.
 STAND_INS = "stand_in_spectra"
+#: The attribute that says that the air mass factors do not record how they were made.
+OWN_FACTORS = "air_mass_factors_as_given"
 #: The attribute that tells apart the results of fits with different references or settings.
 FIT_FINGERPRINT = "fit_fingerprint"
 #: The attribute that holds a dict of further global attributes for a Dataset's file.
@@ -100,8 +106,50 @@ def settings_after(given: GivenSettings, slant: xr.Dataset, factors: xr.Dataset)
     """The given settings, or else the fit's. Sections that have done their work stay as used."""
     fitted = recorded_settings(slant)
     settings = settings_or_recorded(given, slant)
+    of_factors = recorded_settings(factors) or settings
+    for table in FIT_SECTIONS if fitted else ():
+        review_table(table, settings, fitted or settings, "fit_model")
+    review_table("amf", settings, of_factors, "air_mass_factors", fitted, given is not None)
     used = {name: getattr(fitted or settings, name) for name in FIT_SECTIONS}
-    return settings.model_copy(update=used | {"amf": (recorded_settings(factors) or settings).amf})
+    return settings.model_copy(update=used | {"amf": of_factors.amf})
+
+
+def review_table(
+    table: str,
+    settings: Settings,
+    used: Settings,
+    step: str,
+    days_own: Settings | None = None,
+    given: bool = True,
+) -> None:
+    """Speak up if `settings` state values for a table that `step` has applied with other ones.
+
+    A value that is neither the default nor among the `days_own` settings can only be meant as a
+    change, and is refused. The others get a warning: a study may well pass the day's settings to
+    each step but the one that it varies. Settings that were not `given` come from the fit.
+    """
+    if not (differing := changed_keys(used, settings, table)):
+        return
+    own = changed_keys(_DEFAULTS, settings, table)
+    if given:
+        stated = {*own, *(f"{table}.{key}" for key in getattr(settings, table).model_fields_set)}
+    else:
+        stated = set(own) - set(changed_keys(_DEFAULTS, used, table))
+    cause = f"cannot take effect here, since {step} was called with other values; give them to it"
+    new = [] if days_own is None else changed_keys(days_own, settings, table)
+    if refused := [key for key in differing if key in own and key in new]:
+        raise SettingsError(f"the settings {', '.join(refused)} {cause}")
+    if unused := [key for key in differing if key in stated]:
+        log.warning("the settings %s %s", ", ".join(unused), cause)
+
+
+def review_file(settings: Settings, key: str, dataset: xr.Dataset | None) -> None:
+    """Warn if `[input]` names another file than the one behind a step's argument."""
+    path = getattr(settings.input, key)
+    names = np.ravel([] if dataset is None else dataset.attrs.get("input_files", [])).tolist()
+    if path is not None and as_utf8(path.name) not in names:
+        message = "input.%s is not used: a step takes only its arguments. Open %s and pass it"
+        log.warning(message, key, path)
 
 
 def provenance(dataset: xr.Dataset, settings: Settings) -> Provenance:
@@ -111,6 +159,7 @@ def provenance(dataset: xr.Dataset, settings: Settings) -> Provenance:
     spectra = (
         "the simulator's, with stand-ins" if STAND_INS in attributes else "published (default)"
     )
+    sources = describe_sources(settings.amf)
     own_spectra = any(absorber.file for absorber in settings.fit.absorbers)
     return Provenance(
         input_files=list(dict.fromkeys([*attributes["input_files"], *named])),
@@ -118,7 +167,7 @@ def provenance(dataset: xr.Dataset, settings: Settings) -> Provenance:
         defaults={
             "spectra": "the user's files" if own_spectra else spectra,
             "slit": "fitted, if needed (default)" if slit is None else slit.name,
-            **describe_sources(settings.amf),
+            **(dict.fromkeys(sources, "not known") if OWN_FACTORS in attributes else sources),
         },
         command=as_utf8(attributes.get("command", "chocho_dask.steps")),
         fingerprint=attributes.get("fingerprint", ""),

@@ -37,6 +37,7 @@ from chocho_dask.steps.glyoxal import (
     COLUMNS,
     RMS,
     SLANT_INPUTS,
+    fit_notes,
     flags_with_corners,
     glyoxal_slant,
     slant_inputs,
@@ -44,10 +45,14 @@ from chocho_dask.steps.glyoxal import (
 )
 from chocho_dask.steps.provenance import (
     FIT_FINGERPRINT,
+    OWN_FACTORS,
     GivenSettings,
     inherited,
     joined,
+    recorded_settings,
     recording,
+    review_file,
+    review_table,
     settings_after,
 )
 
@@ -83,7 +88,8 @@ def vertical_columns(
         From `background` or `open_auxiliary`.
     settings
         `Settings` or their TOML file: `[no2_correction]`, `[errors]` and `[quality]` apply here,
-        and `[output]` and `[stripes]` in `write_l2`. By default, they are those of the fit.
+        and `[output]` and `[stripes]` in `write_l2`. By default, they are those of the fit. A new
+        value under `[amf]` or `[background]` is refused, since it belongs to an earlier step.
 
     Returns
     -------
@@ -96,7 +102,7 @@ def vertical_columns(
     >>> l2.glyoxal_tropospheric_vertical_column.where(l2.qa_value >= 0.5).plot()
     """
     take(slant, ["time"]), take(factors, ["time"])
-    settings = settings_after(settings, slant, factors)
+    given, settings = settings is not None, settings_after(settings, slant, factors)
     replaced = replaced_surface(settings.amf)
     mass = take(factors, (*TOTALS, *replaced), PROFILES)
     inputs = slant_inputs(slant, settings, *_MORE_INPUTS) | mass
@@ -105,8 +111,13 @@ def vertical_columns(
     if ALREADY_APPLIED in background.attrs:
         inputs |= take(slant, [CORRECTED])
     require_rows(background, slant.sizes["ground_pixel"], "the radiances")
-    if FROM_FILE not in background.attrs:
-        settings = settings.model_copy(update={"background": background_settings(background)})
+    as_used = settings.model_copy(update={"background": background_settings(background)})
+    if ALREADY_APPLIED not in background.attrs:
+        review_file(settings, "background", background)
+        review_table("background", settings, as_used, "background", recorded_settings(slant), given)
+    settings = settings if FROM_FILE in background.attrs else as_used
+    for note in (notes := fit_notes(settings)):
+        log.warning("%s", note)
     if len({x.attrs.get(FIT_FINGERPRINT) for x in (slant, background)} - {None}) > 1:
         log.warning(
             "%s: the background was made with another reference or other fit settings than these "
@@ -129,8 +140,14 @@ def vertical_columns(
         **take(background, BACKGROUND_TABLE),
     }
     own = {"gas": "glyoxal", "background_settings": background.attrs["background_settings"]}
+    if recorded_settings(factors) is None:
+        notes.append("The air mass factors were taken as given, without a record of their inputs.")
+        own[OWN_FACTORS] = "yes"
+    own["comment"] = "\n".join(notes)
     theirs = inherited(background) if FROM_FILE in background.attrs else {}
     attributes = joined(slant.attrs, theirs, own, recording(settings))
+    if OWN_FACTORS not in own:
+        attributes.pop(OWN_FACTORS, None)
     l2 = new_dataset(arrays, attributes, slant, [x for x in slant.variables if _lasts(str(x))])
     if "lat_nbins" in background.variables:
         l2.coords["lat_nbins"] = background.variables["lat_nbins"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from chocho_dask.arrays import Array, Floats, Ints
+from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import open_download
 from chocho_dask.formats.granules.l1b import RadianceFile
@@ -69,6 +69,20 @@ class _Part:
 
 
 @dataclass(frozen=True)
+class Gap:
+    """The sunlit scanlines of a radiance file that its NO2 files lack."""
+
+    scanlines: int
+    sunlit: int
+
+    def __str__(self) -> str:
+        return (
+            f"{self.scanlines} of its {self.sunlit} sunlit scanlines are not in its NO2 file, so "
+            "they have no clouds, no surface and no vertical column"
+        )
+
+
+@dataclass(frozen=True)
 class No2Match:
     """The NO2 files of one radiance file: one as a rule, several in near-real time."""
 
@@ -78,6 +92,18 @@ class No2Match:
     @property
     def paths(self) -> list[Path]:
         return [part.path for part in self.parts]
+
+    def lacking(
+        self, radiance: RadianceFile, max_solar_zenith: float, among: Mask | None = None
+    ) -> Gap | None:
+        """How many sunlit scanlines have no NO2 scanline. NO2 files always leave out the night."""
+        unmatched = np.all([part.source < 0 for part in self.parts], axis=0)
+        if not (unmatched := unmatched & ~np.isnat(radiance.times)).any():
+            return None
+        (zenith,) = radiance.read_geometry(range(len(unmatched)), ["solar_zenith_angle"]).values()
+        sunlit = (zenith <= max_solar_zenith).any(axis=1) & (True if among is None else among)
+        count = int((sunlit & unmatched).sum())
+        return Gap(count, int(sunlit.sum())) if count else None
 
     def read(self, scanlines: Scanlines, names: Iterable[str] = FIELDS) -> dict[str, Array]:
         """Fields [scanline, row]: codes as uint8, the rest as float32 with NaN for missing."""

@@ -20,7 +20,7 @@ from chocho_dask.formats.products.aux_files import read_background
 from chocho_dask.pipeline.day.inputs import Day, leave_out
 from chocho_dask.pipeline.day.stores import Stores
 from chocho_dask.pipeline.fingerprint import fingerprint
-from chocho_dask.pipeline.job import DaySummary, L2Summary
+from chocho_dask.pipeline.job import DaySummary, L2Summary, LeftOut
 from chocho_dask.pipeline.output_folder import ProductVersions, l2_files, read_origin
 from chocho_dask.pipeline.survey import Survey
 from chocho_dask.steps.writing import l2_file
@@ -33,6 +33,9 @@ log = logging.getLogger(__name__)
 
 #: In the fingerprint of a region's file, this stands between the granule's part and the region's.
 _IN_REGION = "@"
+#: Up to this share of its scanlines, a granule may lack NO2 data and still count as complete.
+#: Near-real-time NO2 files need not begin and end with their radiances.
+_SLIGHT_GAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,8 @@ class L2Files:
         for product in self.stale:
             granule, versions = product.granule, product.versions
             self._stores.start(granule)
-            l2 = day.signed(columns[granule], product.digest, notes)
+            gaps = [f"{granule.source.filename}: {granule.no2_gap}."] if granule.no2_gap else []
+            l2 = day.signed(columns[granule], product.digest, [*notes, *gaps])
             written = l2_file(l2, versions.workspace, self._stores.spool(granule))
             delivered = task("write_delivery", _deliver, versions, written)
             (self._writing[granule],) = day.tasks_of(granule).start(delivered)
@@ -82,6 +86,10 @@ class L2Files:
                 continue
             log.debug("%s %s", "wrote" if l2.written else "kept", l2.path)
             summary.l2.append(l2)
+            if (gap := granule.no2_gap) and gap.scanlines > _SLIGHT_GAP * gap.sunlit:
+                summary.incomplete.append(LeftOut(str(granule.source), str(gap)))
+            elif gap:
+                log.warning("%s: %s", granule.source, gap)
             product.versions.keep_only(l2.path)
             product.versions.sweep()
             self._stores.finish(granule)

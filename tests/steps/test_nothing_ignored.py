@@ -1,0 +1,137 @@
+"""Each input of a step is used, or else the user learns why it is not."""
+
+import pickle
+
+import dask
+import numpy as np
+import pydantic
+import pytest
+import xarray as xr
+
+import chocho_dask
+from chocho_dask import ChochoError, Settings, steps
+from chocho_dask.errors import SettingsError
+from chocho_dask.flags import Flag
+from chocho_dask.formats.products.layout import FLAGS
+from chocho_dask.pipeline import single
+from chocho_dask.steps.provenance import recording
+from tests import products
+from tests.archives.granules import rewrite, select
+from tests.pipeline import folders
+from tests.products import COLUMN, MOLECULES
+
+FACTOR, COLUMNS = "glyoxal_tropospheric_air_mass_factor", "fitted_slant_columns"
+CORRECTED = "glyoxal_slant_column_corrected"
+
+
+def vertical(day, settings=None, *, slant=None, factors=None, background=None):
+    given = zip(
+        (slant, factors, background), (day.slant[1], day.factors[1], day.background), strict=True
+    )
+    return steps.vertical_columns(*(usual if x is None else x for x, usual in given), settings)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"amf": {"albedo_error": 0.05}}, "amf.albedo_error cannot take effect.* air_mass_factors"),
+        ({"background": {"reference_column": 3e14}}, "background.reference_column cannot take"),
+    ],
+)
+def test_a_new_setting_of_an_earlier_step_is_refused(day, tables, message):
+    with pytest.raises(SettingsError, match=message):
+        vertical(day, Settings(**tables))
+
+
+def test_the_background_refuses_a_new_setting_of_the_factors_too(day):
+    with pytest.raises(SettingsError, match=r"amf\.albedo_error cannot take effect"):
+        steps.background(day.slant, day.factors, Settings(amf={"albedo_error": 0.05}))
+
+
+def test_the_day_s_settings_may_be_passed_on_beside_factors_that_vary_them(day, caplog):
+    varied = steps.air_mass_factors(day.amazon, Settings(amf={"albedo_error": 0.03}))
+    vertical(day, Settings(quality={"cloud_fraction": 0.1}), factors=varied)
+    assert not caplog.text
+    own = Settings(amf={"albedo_error": 0.05})
+    slant = day.slant[1].assign_attrs(recording(own))
+    vertical(day, slant=slant, factors=varied)
+    assert not caplog.text
+    # Whoever forgot to give the day's settings to `air_mass_factors` is told.
+    for given in (own, None):
+        caplog.clear()
+        vertical(day, given, slant=slant)
+        assert "amf.albedo_error cannot take effect" in caplog.text
+
+
+def test_settings_of_the_fit_and_input_files_that_come_too_late_draw_a_warning(day, caplog):
+    vertical(day, Settings(fit={"polynomial_degree": 5}, input={"background": "other.nc"}))
+    assert "fit.polynomial_degree cannot take effect here, since fit_model" in caplog.text
+    assert "input.background is not used" in caplog.text
+    late = Settings(reference={"latitude": (-5, 5)}, input={"irradiance": "other.nc"})
+    steps.fit_model(day.irradiance, day.model.reference, day.amazon, late)
+    assert "reference.latitude cannot take effect here, since radiance_reference" in caplog.text
+    assert "input.irradiance is not used" in caplog.text
+
+
+def test_the_no2_correction_of_the_default_window_is_not_applied_to_another(day, caplog):
+    no2 = xr.where(day.slant[1].term == "NO2_296K", np.float32(1e17 / MOLECULES), np.float32(0))
+    polluted = day.slant[1].assign({COLUMNS: day.slant[1][COLUMNS] + no2.variable})
+
+    def columns(**tables):
+        return vertical(day, slant=polluted.assign_attrs(recording(Settings(**tables)))).compute()
+
+    uncorrected, window = columns(no2_correction={"enabled": False}), {"window": (433, 462)}
+    assert not caplog.text
+    wider, own = columns(fit=window), columns(fit=window, no2_correction={"slope": 0.02})
+    np.testing.assert_array_equal(wider[COLUMN], uncorrected[COLUMN])
+    assert not (wider[FLAGS] & int(Flag.NO2_CORRECTED)).any()
+    for text in (caplog.text, wider.attrs["comment"]):
+        assert text.count("does not hold for 433 to 462 nm") == 1
+    removed = float((uncorrected[CORRECTED] - own[CORRECTED]).median()) * MOLECULES
+    assert removed == pytest.approx(0.02 * 8e16, rel=0.1)
+    assert "hold at 448 nm, outside" in columns(fit={"window": (405, 440)}).attrs["comment"]
+
+
+def test_an_no2_file_that_lacks_sunlit_scanlines_is_reported(tiny, client, tmp_path, caplog):
+    granules = folders.copy(tiny.granules, tmp_path / "granules")
+    radiance, no2 = (sorted(granules.glob(f"*{x}*"))[1] for x in ("_RA_", "_NO2_"))
+    sunlit = (
+        (chocho_dask.open_granule(radiance).solar_zenith_angle <= 75).any("ground_pixel").values
+    )
+    first, last = np.flatnonzero(sunlit)[[0, -1]]
+    rewrite(no2, lambda _, x: select(x, "scanline", range(first, last + 1)))
+    chocho_dask.open_granule(radiance, no2)
+    assert not caplog.text
+
+    rewrite(no2, lambda _, x: select(x, "scanline", range(20)))
+    message = f"{sunlit.sum() - 20} of its {sunlit.sum()} sunlit scanlines are not in its NO2 file"
+    assert message in chocho_dask.open_granule(radiance, no2).attrs["comment"]
+    assert message in caplog.text
+    with dask.config.set(scheduler=client):
+        summary = chocho_dask.run(granules, tmp_path / "output", folders.settings())
+    (part,) = summary.days[0].incomplete
+    assert (summary.status, part.granule) == (3, str(radiance)) and message in part.cause
+    assert message in products.attributes(summary.l2_files[1])["comment"]
+
+
+def test_one_fit_is_explained_from_a_granule_and_a_model_without_a_cluster(day, monkeypatch):
+    monkeypatch.setattr(single, "connect", lambda *_, **__: pytest.fail("a cluster was started"))
+    part = day.amazon.isel(scanline=slice(60, 90), ground_pixel=slice(2, 5))
+    expected = day.slant[1][COLUMNS][70, 3, 0]
+    for given in ((day.amazon, 70, 3), (part, 10, 1), (day.pairs[1][0], 70, 3)):
+        assert chocho_dask.explain_fit(*given, day.model).slant_column[0] == expected
+    with pytest.raises(ChochoError, match=r"scanlines 0 to 29 .* no pixel \(70, 3\)"):
+        chocho_dask.explain_fit(part, 70, 3, day.model)
+    with pytest.raises(SettingsError, match="a model has its spectra"):
+        chocho_dask.explain_fit(part, 10, 1, day.model, spectra="spectra")
+    sun = Settings(input={"irradiance": day.irradiance.encoding["source"]})
+    assert np.isfinite(chocho_dask.explain_fit(day.pairs[0][0], 80, 3, sun).rms)
+
+
+@pytest.mark.parametrize("kind", [ChochoError, pydantic.ValidationError, ValueError])
+def test_a_misspelt_key_gets_our_message_and_is_still_pydantic_s_error(kind):
+    with pytest.raises(kind) as caught:
+        Settings(fit={"polynomal_degree": 4})
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert str(error) == "fit.polynomal_degree: unknown setting; did you mean polynomial_degree?"
+    assert error.errors()[0]["loc"] == ("fit", "polynomal_degree")
