@@ -34,7 +34,7 @@ def days_to_catch_up(web: Web, job: Job, crop: bool) -> list[DayFiles]:
     if last < first:
         return []
     latest = max((day for day in finished if day <= np.datetime64(last)), default=None)
-    days = [x for x in days_between(first, last) if _is_open(job, x, latest)]
+    days = _open_days(job, days_between(first, last), latest)
     # A long record has few open days, so the catalogue is searched only around those.
     groups = np.split(np.array(days), np.flatnonzero(np.diff(days) > _SETTLING) + 1) if days else []
     chosen = [
@@ -49,19 +49,26 @@ def days_to_catch_up(web: Web, job: Job, crop: bool) -> list[DayFiles]:
     return [day for day in chosen if day.day not in waiting]
 
 
-def _is_open(job: Job, day: np.datetime64, latest: np.datetime64 | None) -> bool:
-    if latest is None or (record := read_record(job, day)) is None:
-        return True
-    if latest - day >= _SETTLING and not (record.summary and record.summary.left_out):
-        return False
-    if record.is_of(job, day):
-        return True
-    # Nobody watches a run under cron, and an upgrade must not start years of downloads.
-    log.warning(
-        "Finished days that were made with another release, box or settings stay as they are. "
-        "To make them again, run without --catch-up"
-    )
-    return False
+def _open_days(
+    job: Job, days: list[np.datetime64], latest: np.datetime64 | None
+) -> list[np.datetime64]:
+    """Those that are not finished, or may still get more files. `latest` is the last finished."""
+    found, outdated = [], False
+    for day in days:
+        if latest is None or (record := read_record(job, day)) is None:
+            found.append(day)
+        elif latest - day < _SETTLING or (record.summary and record.summary.left_out):
+            # Nobody watches a run under cron, so an upgrade must not start downloads.
+            if record.is_of(job, day):
+                found.append(day)
+            else:
+                outdated = True
+    if outdated:
+        log.warning(
+            "Finished days that were made with another release, box or settings stay as they are. "
+            "To make them again, run without --catch-up"
+        )
+    return found
 
 
 def _is_complete(day: DayFiles) -> bool:

@@ -214,7 +214,7 @@ def test_only_l2_files_come_without_radiances(serve, tmp_path):
 
 @long
 def test_cropped_glyoxal_files_give_the_same_map_of_their_box(serve, client, tmp_path, caplog):
-    day = folders.tiny_day(tmp_path, rows=12, scanlines=1100, chunks=(50, 12, 497))
+    day = folders.tiny_day(tmp_path, orbits=(0, 9), rows=12, scanlines=600, chunks=(50, 12, 497))
     path = chocho_dask.run(day, tmp_path / "l2", folders.settings()).l2_files[1]
     (like,) = [x for x in granules(day) if f"_{AMAZON}_" in x.name and "NO2" in x.name]
     name = path.name.replace(path.name[:8], "S5P_PAL_")
@@ -226,6 +226,12 @@ def test_cropped_glyoxal_files_give_the_same_map_of_their_box(serve, client, tmp
     ours, theirs = (chocho_dask.grid(x, 1, bbox=box)[products.COLUMN] for x in (cropped, path))
     assert theirs.notnull().any() and "cropped" in caplog.text
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+    assert chocho_dask.open_l2(cropped).sizes["scanline"] == read_crop(cropped).held.sum()
+    (whole := tmp_path / name).write_bytes(path.read_bytes())
+    assert chocho_dask.open_l2([cropped, whole]).encoding["sources"] == [str(whole)]
+    (refined,) = chocho_dask.refine(cropped, tmp_path / "refined")
+    assert read_crop(refined).places == read_crop(cropped).places
+    assert chocho_dask.open_l2(refined)[f"{products.COLUMN}_refined"].notnull().any()
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import numpy as np
 
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
 from chocho_dask.errors import InputError
+from chocho_dask.formats.granules.cropped import Crop
 from chocho_dask.formats.granules.times import RawReader
 from chocho_dask.formats.hdf5.variables import Stored
 from chocho_dask.formats.products.gases import Gas
@@ -67,6 +68,8 @@ class Swath:
     opener: Callable[[Path], AbstractContextManager[RawReader]]
     #: How the file differs from the products, in users' words.
     remarks: tuple[str, ...] = ()
+    #: None unless the file is a cropped download that lacks some scanlines.
+    crop: Crop | None = None
 
 
 def attributes_of(variable: Any) -> dict[str, Any]:

@@ -60,7 +60,11 @@ def select_blocks(
         names = [file.path.name for file in files if file.remark == remark]
         more = f" and {len(names) - 1} more" if names[1:] else ""
         log.info("Reading %s%s: %s.", names[0], more, remark)
-    blocks = [block for file, kept in _unique(files) for block in _blocks(file, kept)]
+    if crops := [file.swath.crop for file in files if file.swath.crop]:
+        places = "; ".join(dict.fromkeys(place for crop in crops for place in crop.places))
+        log.warning("%d of the files are cropped, and are complete only in %s", len(crops), places)
+    if not (blocks := [block for file, kept in _unique(files) for block in _blocks(file, kept)]):
+        raise InputError(files[0].path, f"{files[0].swath.crop}")
     times = {file: filled(file.times) for file in files}
     return sorted(blocks, key=lambda block: times[block.file][block.scanlines.start])
 
@@ -122,11 +126,17 @@ def _unique(files: list[L2File]) -> Iterator[tuple[L2File, Mask]]:
 
     Scanlines are matched by time, since near-real-time granules overlap whatever their orbit.
     """
-    files = sorted(files, key=lambda file: (file.rank, len(file.times), file.path), reverse=True)
+    files = sorted(
+        files, key=lambda x: (x.rank, x.swath.crop is None, len(x.times), x.path), reverse=True
+    )
     taken, owners = np.empty((0, 2), "datetime64[ms]"), list[L2File]()
     for file in files:
-        times, kept = filled(file.times), np.ones(len(file.times), bool)
-        own = _time_spans(file.times)
+        times, crop = filled(file.times), file.swath.crop
+        held = np.ones(len(times), bool) if crop is None else crop.held
+        if not held.any():
+            continue
+        parts = [file.times] if crop is None else [times[x.start : x.stop] for x in runs(held)]
+        own, kept = np.concatenate([_time_spans(part) for part in parts]), held.copy()
         near = np.flatnonzero((taken[:, 0] <= own.max()) & (taken[:, 1] >= own.min()))
         winners = []
         for index in near:
@@ -136,10 +146,10 @@ def _unique(files: list[L2File]) -> Iterator[tuple[L2File, Mask]]:
         rows = file.swath.ground_pixels
         narrower = [x for x in winners if not np.isin(rows, x.swath.ground_pixels).all()]
         # A few shared scanlines are the rule in near-real-time granules.
-        if kept.mean() < 0.5 or narrower:
+        if kept[held].mean() < 0.5 or narrower:
             log.warning(
                 "%d of the %d scanlines of %s are left out, since %s covers the same time",
-                *((~kept).sum(), kept.size, file.path, (narrower or winners)[0].path),
+                *((held & ~kept).sum(), held.sum(), file.path, (narrower or winners)[0].path),
             )
         taken = np.concatenate([taken, own])
         owners += [file] * len(own)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from chocho_dask.analysis.reading.fields import BOUNDS, QA, Field, Swath, attrib
 from chocho_dask.arrays import Array
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import open_netcdf
+from chocho_dask.formats.granules.cropped import Crop, crop_of
 from chocho_dask.formats.granules.times import read_dates, read_times
 from chocho_dask.formats.hdf5.reader import open_hdf
 from chocho_dask.formats.hdf5.variables import (
@@ -103,8 +105,15 @@ def read_swath(
     check_sizes(path, [clock, *(field.stored for field in fields.values() if field.stored)])
     rows = _ground_pixels(found.get("ground_pixel"), fields[gas.column].shape[1])
     if grouped:
-        return Swath(gas, fields, times, orbits, rows, open_hdf)
+        return Swath(gas, fields, times, orbits, rows, open_hdf, crop=_crop(path, dataset, times))
     return Swath(gas, fields, times, orbits, rows, open_flat, ("a swath without groups",))
+
+
+def _crop(path: Path, dataset: netCDF4.Dataset, times: Array) -> Crop | None:
+    if (crop := crop_of(path, dataset)) is None or crop.held.all():
+        return None
+    # Another program may have cut scanlines out. The holes among the rest still read as missing.
+    return crop if len(crop.held) == len(times) else replace(crop, held=np.ones(len(times), bool))
 
 
 def _gas(
