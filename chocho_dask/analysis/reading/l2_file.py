@@ -122,7 +122,7 @@ class L2File:
             missing = (raw == stored.fill) | (raw == netCDF4.default_fillvals["f8"])
             values = np.where(missing, np.nan, raw * stored.scale + stored.offset)
         else:
-            values = stored.as_floats(raw)
+            values = stored.as_floats(raw, overwrite=True)
         if field.factor != 1:
             values = (values.astype(np.float64) * field.factor).astype(field.dtype)
         if name == self.gas.column and self.gas.destriped:

@@ -25,6 +25,7 @@ _AXES = {
     "time": "time",
 }
 _DEFAULT_FLOAT_FILL = 9.9e36
+_CACHED_VALUES = 2**16
 
 SCANLINE = ("scanline",)
 PIXEL = ("scanline", "row")
@@ -64,8 +65,17 @@ class Stored:
     def chunk_size(self, axis: str) -> int:
         return self.chunk[self.dimensions.index(axis)] if self.chunk else 1
 
-    def as_floats(self, raw: Array) -> Floats:
-        """Unpacked float32, with NaN for the declared fill value and for netCDF's default one."""
+    def as_floats(self, raw: Array, *, overwrite: bool = False) -> Floats:
+        """Unpacked float32, with NaN for the declared fill value and for netCDF's default one.
+
+        With `overwrite`, the result may take the memory of `raw`. A large array is then done in
+        parts that fit the processor's cache, which is several times faster.
+        """
+        if overwrite and raw.dtype == np.float32 and raw.size > _CACHED_VALUES:
+            flat = np.require(raw, requirements=["C", "W"]).reshape(-1)
+            for at in range(0, flat.size, _CACHED_VALUES):
+                flat[at : at + _CACHED_VALUES] = self.as_floats(flat[at : at + _CACHED_VALUES])
+            return flat.reshape(raw.shape)
         missing = ~(np.abs(raw) < _DEFAULT_FLOAT_FILL) if raw.dtype.kind == "f" else False
         if self.fill is not None and (raw.dtype.kind != "f" or self.fill < _DEFAULT_FLOAT_FILL):
             missing = missing | (raw == self.fill)
