@@ -52,8 +52,8 @@ MAX_HARP_PIXELS = 50_000_000
 MAX_GRID_CELLS = 30_000_000
 #: The same with kernels, where a cell takes 1 kB. The globe has 1.04 million of 0.25 degrees.
 MAX_KERNEL_GRID_CELLS = 1_100_000
-#: A year of daily grids has 2196 bands. The cells are those of one band, empty ones too.
-MAX_GEOTIFF_BANDS = 2400
+#: A year of daily grids has 4392 bands. The cells are those of one band, empty ones too.
+MAX_GEOTIFF_BANDS = 4800
 MAX_GEOTIFF_CELLS = 200_000_000
 
 #: Files of regions: their bytes, their regions, the points of all outlines, and a name's length.
