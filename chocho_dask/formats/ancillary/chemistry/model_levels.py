@@ -99,6 +99,9 @@ _PRESSURE_FIELDS = (
 #: GEOS-Chem's pressures at the edges of its levels, and at their middles.
 EDGE_PRESSURES, MIDDLE_PRESSURES = ("satdiagnpedge", "met_pedge"), ("satdiagnpmid", "met_pmid")
 
+#: Cells that are moved to the layers together. All of a fine global grid's would take GB.
+_CELLS_AT_ONCE = 5000
+
 #: Gives a variable of the same file and time, as [level, cell].
 ReadField = Callable[[str], Floats]
 
@@ -139,12 +142,15 @@ class PressureField:
             # They run upward, and older files leave out the topmost edge.
             sigma = np.pad(sigma, ((0, 1), (0, 0)))[: len(ratio) + 1]
             sigma = (sigma[1:] + sigma[:-1]) / 2
-        known = np.isfinite(sigma).all(axis=0) & np.isfinite(ratio).all(axis=0)
+        known = np.flatnonzero(np.isfinite(sigma).all(axis=0) & np.isfinite(ratio).all(axis=0))
         layers = np.full((surface.size, THICKNESS.size), np.nan, np.float32)
-        if not known.any():
-            return layers
-        order = np.argsort(sigma[:, known.argmax()])
-        sigma, ratio = sigma[order].T[known], ratio[order].T[known]
+        for first in range(0, known.size, _CELLS_AT_ONCE):
+            cells, order = known[first : first + _CELLS_AT_ONCE], np.argsort(sigma[:, known[0]])
+            layers[cells] = self._layer_means(sigma[:, cells][order].T, ratio[:, cells][order].T)
+        return layers
+
+    def _layer_means(self, sigma: Floats, ratio: Floats) -> Floats:
+        """From [cell, level], with the levels from the top down, to [cell, layer]."""
         if (np.diff(sigma) <= 0).any() or sigma.min() < 0 or abs(sigma[:, -1] - 1).max() > 0.2:
             cause = f"{' + '.join(self.terms)} is no pressure that falls from near the surface"
             raise InputError(self.path, f"{cause} upward; check its units")
@@ -155,8 +161,7 @@ class PressureField:
         # With the cells laid end to end, one interpolation serves them all.
         apart = 3 * np.arange(len(sigma))[:, np.newaxis]
         above = np.interp(EDGES + apart, (edges + apart).ravel(), above.ravel())
-        layers[known] = (-np.diff(above) / THICKNESS).clip(0)
-        return layers
+        return np.asarray(-np.diff(above) / THICKNESS).clip(0)
 
 
 def formula_terms(variable: cf.Variable | None) -> dict[str, str]:
