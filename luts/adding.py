@@ -45,11 +45,18 @@ class Solver:
         self._air = _air_phase(self._cosine)
 
     def solve(
-        self, air: Floats, smoke: Floats, single_scattering_albedo: float, albedos: Floats
+        self,
+        air: Floats,
+        smoke: Floats,
+        single_scattering_albedo: float,
+        albedos: Floats,
+        *,
+        sunbeam: bool = False,
     ) -> tuple[Floats, Floats]:
         """Reflectance [albedo, sun, view, azimuth], and box air mass factors [..., layer edge].
 
-        `air` and `smoke` are the layers' optical depths, from the ground up.
+        `air` and `smoke` are the layers' optical depths, from the ground up. With `sunbeam`, the
+        factors count only the path of sunlight that has not yet been scattered.
         """
         size, depth = self._cosine.size, air + smoke
         smoky = np.multiply.outer(smoke * single_scattering_albedo, self._smoke)
@@ -60,11 +67,11 @@ class Solver:
         # The ground reflects into the first azimuth term only.
         isotropic = np.r_[np.sqrt(2 * self._weight * self._cosine), np.zeros(size)]
         ground = np.multiply.outer(albedos, np.outer(isotropic, isotropic))
-        mean = self._add(reflection[:, :1], transmission[:, :1], ground)
+        mean = self._add(reflection[:, :1], transmission[:, :1], ground, sunbeam)
         others = np.concatenate(
             [
-                self._add(reflection[:, 1:], transmission[:, 1:], 0.0),
-                self._add(*self._layers(depth, smoky[:, :, _AIR_TERMS:]), 0.0),
+                self._add(reflection[:, 1:], transmission[:, 1:], 0.0, sunbeam),
+                self._add(*self._layers(depth, smoky[:, :, _AIR_TERMS:]), 0.0, sunbeam),
             ]
         )
         both = mean[:, :, :, None] + np.einsum("msvk,ma->svak", others, self._harmonics[1:])
@@ -97,7 +104,9 @@ class Solver:
             reflection[thin], transmission[thin] = r + through @ r @ t, through @ t
         return reflection, transmission
 
-    def _add(self, reflection: Floats, transmission: Floats, ground: Floats | float) -> Floats:
+    def _add(
+        self, reflection: Floats, transmission: Floats, ground: Floats | float, sunbeam: bool
+    ) -> Floats:
         """[term, sun, view, 1 + edge]: the reflectance, then its loss to absorption there."""
         cosine, weight = self._directions(reflection.shape[-1])
         unit = np.eye(cosine.size)
@@ -111,8 +120,9 @@ class Solver:
         for matrix in reversed(passing):
             down.insert(0, matrix @ down[0])
         up = np.array(below) @ down
-        loss = (np.array(down) / cosine[:, None]).mT @ up
-        return np.stack([beams.T @ up[-1], *(loss + loss.mT)], axis=-1)
+        paths = np.array(down) / cosine[:, None]
+        loss = (paths * (beams > 0)).mT @ up if sunbeam else paths.mT @ up + up.mT @ paths
+        return np.stack([beams.T @ up[-1], *loss], axis=-1)
 
 
 def _smoke_phase(cosine: Floats, weight: Floats) -> Floats:

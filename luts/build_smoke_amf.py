@@ -31,6 +31,8 @@ from decomposition import decomposed
 FORMAT_VERSION = 1
 #: Rayleigh optical depth per Pa at 448 nm, with the mean gravity of a column of air.
 AIR_PER_PASCAL = 2.2235e-6
+#: In km.
+EARTH_RADIUS = 6372
 
 #: Levels from the surface to the plume, as shares of the pressure between them.
 BELOW = (1 - np.cos(np.linspace(0, np.pi, 7)[:-1])) / 2
@@ -38,6 +40,8 @@ BELOW = (1 - np.cos(np.linspace(0, np.pi, 7)[:-1])) / 2
 INSIDE = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
 #: Levels above the plume, as shares of the pressure at its top.
 ABOVE = 1 - np.linspace(0, 1, 10)[1:] ** 2
+#: Each layer's share of the smoke.
+SMOKE = np.pad(np.diff(INSIDE), (BELOW.size, ABOVE.size))
 #: Of the 32 values in the decomposition. The air mass factor depends on the last two.
 WEIGHTS = np.array([1] * 30 + [8, 2], np.float32)
 
@@ -77,37 +81,79 @@ CLOUD = GROUND | {
 }
 
 
-def changes(axes: dict[str, Axis], pressure: float, bottom: float, thickness: float) -> Floats:
-    """For a plume in one place: the table along its last six axes."""
-    depths, scatterings, albedos, zenith, _, cosines = (x.nodes for x in list(axes.values())[3:])
-    solver = adding.Solver(zenith, np.degrees(np.arccos(cosines.clip(-1, 1))))
-    inside = (1 - bottom) * (1 - thickness) ** INSIDE
-    air = -np.diff(np.r_[1 - bottom * BELOW, inside, inside[-1] * ABOVE])
-    air *= pressure * AIR_PER_PASCAL
-    shares = np.pad(np.diff(INSIDE), (BELOW.size, ABOVE.size))
+#: A plume's place: the surface pressure, its bottom and its thickness, as on the first three axes.
+Place = tuple[float, float, float]
+
+
+def changes(axes: dict[str, Axis], place: Place) -> Floats:
+    """The table along its last six axes, for a flat Earth."""
+    solver, air = _solver(axes), -np.diff(_pressures(place)) * AIR_PER_PASCAL
 
     def values(depth: float, scattering: float) -> Floats:
-        reflectance, box = solver.solve(air, depth * shares, scattering, albedos)
-        mean = (box[..., 1:] + box[..., :-1]) @ shares / 2
-        return np.concatenate([box, mean[..., None], np.log(reflectance)[..., None]], axis=-1)
+        reflectance, box = solver.solve(air, depth * SMOKE, scattering, axes["albedo"].nodes)
+        return _values(box, np.log(reflectance))
 
+    depths, scatterings = axes["optical_depth"].nodes, axes["single_scattering_albedo"].nodes
     clear = values(0, 1)
     table = np.zeros((depths.size, scatterings.size, *clear.shape), np.float32)
     table[1:] = [[values(depth, x) - clear for x in scatterings] for depth in depths[1:]]
     return table
 
 
+def curvature(axes: dict[str, Axis], place: Place) -> Floats:
+    """What the Earth's curvature adds to `changes`.
+
+    The farther a sunbeam goes on below a level, the more steeply it crosses that level. So the
+    clear sky's table has shorter paths than a flat Earth. Smoke undoes this for the share of the
+    beam that it stops, which matters by up to a tenth for a high plume under a low sun.
+    """
+    pressures = _pressures(place)
+    air = -np.diff(pressures) * AIR_PER_PASCAL
+    _, beam = _solver(axes).solve(air, 0 * SMOKE, 1, axes["albedo"].nodes, sunbeam=True)
+    # In km, in the standard atmosphere, and no higher than the plume's top.
+    heights = -44.33 * (np.maximum(pressures, pressures[-ABOVE.size - 1]) / 101325) ** 0.19
+    below = np.cumulative_sum(_layer_means(beam) * np.diff(heights), axis=-1, include_initial=True)
+    sun = np.radians(axes["solar_zenith"].nodes)[:, None, None, None]
+    rate = np.tan(sun) ** 2 / EARTH_RADIUS
+    below *= rate / (1 + 1.5 * rate * (heights - heights[0]))
+    shortening = _values(below, np.zeros(below.shape[:-1]))
+    depths = axes["optical_depth"].nodes.reshape(-1, *[1] * 6)
+    return np.asarray(shortening * (1 - np.exp(-depths / np.cos(sun))), np.float32)
+
+
+def _solver(axes: dict[str, Axis]) -> adding.Solver:
+    azimuths = np.degrees(np.arccos(axes["cos_azimuth"].nodes.clip(-1, 1)))
+    return adding.Solver(axes["solar_zenith"].nodes, azimuths)
+
+
+def _pressures(place: Place) -> Floats:
+    """Of the 30 levels."""
+    surface, bottom, thickness = place
+    inside = (1 - bottom) * (1 - thickness) ** INSIDE
+    return np.asarray(surface * np.r_[1 - bottom * BELOW, inside, inside[-1] * ABOVE])
+
+
+def _layer_means(values: Floats) -> Floats:
+    return (values[..., 1:] + values[..., :-1]) / 2
+
+
+def _values(box: Floats, log_reflectance: Floats) -> Floats:
+    mean = _layer_means(box) @ SMOKE
+    return np.concatenate([box, mean[..., None], log_reflectance[..., None]], axis=-1)
+
+
 def whole_table(axes: dict[str, Axis], folder: Path) -> Floats:
-    """Parts that the folder holds are not computed again."""
+    """Times the `WEIGHTS`. Parts that the folder holds are not computed again."""
     folder.mkdir(parents=True, exist_ok=True)
-    parts = []
-    for number, place in enumerate(itertools.product(*(x.nodes for x in list(axes.values())[:3]))):
+    table = np.empty((*(x.size for x in axes.values()), WEIGHTS.size), np.float32)
+    places = itertools.product(*(x.nodes for x in list(axes.values())[:3]))
+    for number, (index, place) in enumerate(zip(np.ndindex(table.shape[:3]), places, strict=True)):
         path = folder / f"{number}.npy"
         if not path.exists():
-            np.save(partial := path.with_suffix(".part.npy"), changes(axes, *place))
+            np.save(partial := path.with_suffix(".part.npy"), changes(axes, place))
             partial.replace(path)
-        parts.append(np.load(path, mmap_mode="r"))
-    return np.reshape(parts, (*(x.size for x in axes.values()), -1))
+        table[index] = (np.load(path) + curvature(axes, place)) * WEIGHTS
+    return table
 
 
 def main() -> None:
@@ -116,7 +162,7 @@ def main() -> None:
     parser.add_argument("--checkpoints", type=Path, help="a folder that lets a build resume")
     arguments = parser.parse_args()
     settings = {
-        "model": "doubling and adding, polarised, plane-parallel",
+        "model": "doubling and adding, polarised, corrected for the Earth's curvature",
         "streams": adding.STREAMS,
         "azimuth_terms": adding.AZIMUTH_TERMS,
         "asymmetry": adding.ASYMMETRY,
@@ -130,7 +176,8 @@ def main() -> None:
             :12
         ]
         for name, axes, products in (("ground", GROUND, 256), ("cloud", CLOUD, 128)):
-            *factors, values = decomposed(whole_table(axes, folder / name) * WEIGHTS, products)
+            *factors, values = decomposed(whole_table(axes, folder / name), products)
+            print(f"the table over the {name} is done", flush=True)
             stored[f"{name}_axes"] = np.array(list(axes.values()))
             stored[f"{name}_factors"] = np.concatenate(factors, dtype=np.float32)
             stored[f"{name}_values"] = (values / WEIGHTS[:, None]).astype(np.float32)

@@ -12,8 +12,8 @@ import numpy as np
 from adding import Floats
 
 _GROUPS = _ATMOSPHERE, _GEOMETRY, _VALUES = range(5), range(5, 9), range(9, 10)
-_SINGULAR_VECTORS = 160, 160, 18
-SWEEPS = 1500
+_SINGULAR_VECTORS = 128, 128, 16
+_SWEEPS = 600
 #: Keeps the products from growing large and cancelling each other.
 _DAMPING = 1e-6
 
@@ -24,7 +24,7 @@ def decomposed(table: Floats, products: int) -> list[Floats]:
     random = np.random.default_rng(448)
     factors = [random.normal(size=(size, products)) / np.sqrt(size) for size in table.shape]
     before = factors
-    for sweep in range(SWEEPS):
+    for sweep in range(_SWEEPS):
         # Each sweep starts ahead of the last one's result, which converges several times as fast.
         momentum = min(sweep / 100, 0.9)
         ahead = [x + momentum * (x - y) for x, y in zip(factors, before, strict=True)]

@@ -23,6 +23,8 @@ BELOW, INSIDE, LEVELS, VALUES = 6, 15, 30, 32
 PLUME_MEAN, _LOG_REFLECTANCE = LEVELS, LEVELS + 1
 #: The axis by which the errors need derivatives.
 _ALBEDO = 5
+#: The build reduces the values to this many patterns, which halves the work of adding them up.
+_PATTERNS = 16
 #: Of each axis after refinement, which makes linear interpolation enough.
 _STEPS = 64
 #: On one axis: where the factors of the nodes around a value start, and the second's weight.
@@ -36,8 +38,9 @@ class SmokeTable(NamedTuple):
     axes: Floats
     #: [axis and node, product]. The nodes are evenly spaced in ln|value - pole|.
     factors: Floats
-    #: [product, VALUES]
+    #: [product, pattern] and [pattern, VALUES]: their product has each product's values.
     values: Floats
+    patterns: Floats
     #: [2, product]: the last two values again, for their derivatives by the albedo.
     last_values: Floats
     #: [LEVELS], as shares: of the pressure between the surface and the plume, of the plume's
@@ -61,7 +64,8 @@ def _refined(stored: dict[str, Floats], surface: str) -> SmokeTable:
         factors.append(chebyshev.chebval(np.linspace(-1, 1, _STEPS + 1), polynomials).T)
     values = stored[f"{surface}_values"]
     levels = np.r_[stored["below"], stored["inside"], stored["above"]]
-    arrays = axes, np.concatenate(factors), values.T, values[LEVELS:], levels
+    patterns = np.linalg.svd(values, full_matrices=False).U[:, :_PATTERNS].T
+    arrays = axes, np.concatenate(factors), values.T @ patterns.T, patterns, values[LEVELS:], levels
     return SmokeTable(*(lanes.aligned(np.ascontiguousarray(x, np.float32)) for x in arrays))
 
 
@@ -98,16 +102,9 @@ def smoke_changes(
         mean_slope = mean_slope + others * step * lanes.load(table.last_values, 0, at)
         light_slope = light_slope + others * step * lanes.load(table.last_values, 1, at)
 
-    a = b = c = d = lanes.zeros(values)
-    for n in range(0, len(values), 2):
-        a = a + _two_terms(values, products, n, 0)
-        b = b + _two_terms(values, products, n, 8)
-        c = c + _two_terms(values, products, n, 16)
-        d = d + _two_terms(values, products, n, 24)
-    lanes.store(changes, 0, 0, a)
-    lanes.store(changes, 0, 8, b)
-    lanes.store(changes, 0, 16, c)
-    lanes.store(changes, 0, 24, d)
+    _combine(values, products, 0, products)
+    _combine(table.patterns, products, 0, changes)
+    _combine(table.patterns, products, _PATTERNS, changes)
     return (
         changes[0, _LOG_REFLECTANCE],
         np.float32(lanes.total(light_slope)) * steps_per_albedo,
@@ -133,7 +130,18 @@ def _pair(factors: Floats, one: _Cell, other: _Cell, at: int) -> lanes.Lanes:
 
 
 @inlined
-def _two_terms(values: Floats, products: Floats, n: int, at: int) -> lanes.Lanes:
-    """What products n and n + 1 add to eight of the values."""
-    first = lanes.load(values, n, at) * products[0, n]
-    return first + lanes.load(values, n + 1, at) * products[0, n + 1]
+def _combine(matrix: Floats, weights: Floats, at: int, out: Floats) -> None:
+    """Fill 16 values of `out` from `at` on, with the weighted sum of those in the matrix's rows."""
+    first = second = lanes.zeros(matrix)
+    for n in range(0, len(matrix), 4):
+        first = first + (_two_rows(matrix, weights, n, at) + _two_rows(matrix, weights, n + 2, at))
+        more = _two_rows(matrix, weights, n, at + 8) + _two_rows(matrix, weights, n + 2, at + 8)
+        second = second + more
+    lanes.store(out, 0, at, first)
+    lanes.store(out, 0, at + 8, second)
+
+
+@inlined
+def _two_rows(matrix: Floats, weights: Floats, n: int, at: int) -> lanes.Lanes:
+    first = lanes.load(matrix, n, at) * weights[0, n]
+    return first + lanes.load(matrix, n + 1, at) * weights[0, n + 1]
