@@ -12,6 +12,7 @@ from chocho_dask.flags import Flag
 from chocho_dask.formats.files import atomic
 from chocho_dask.spectroscopy.interpolation import Spline
 from tests.products import MOLECULES, read
+from tests.real_spectra.granules import copy_part
 
 #: For every spectrum, QDOAS clears the results of every row, which on a whole swath outgrows the
 #: processor's fast caches. So it is fastest on files that have been cut into strips of few rows.
@@ -147,26 +148,5 @@ def _cut(path, folder, scanlines, rows):
             netCDF4.Dataset(partial, "w") as target,
         ):
             source.set_auto_maskandscale(False)
-            _copy(source, target, parts)
+            copy_part(source, target, parts)
     return copy
-
-
-def _copy(source, target, parts):
-    target.setncatts(source.__dict__)
-    for name, dimension in source.dimensions.items():
-        target.createDimension(name, len(range(dimension.size)[parts.get(name, slice(None))]))
-    for name, variable in source.variables.items():
-        if isinstance(variable.datatype, netCDF4.VLType):
-            continue
-        values = variable[tuple(parts.get(x, slice(None)) for x in variable.dimensions)]
-        storage, attributes = {}, dict(variable.__dict__)
-        if variable.filters()["zlib"]:
-            chunks = np.minimum(variable.chunking(), values.shape)
-            storage = {"compression": "zlib", "complevel": 3, "chunksizes": chunks}
-        storage["fill_value"] = attributes.pop("_FillValue", None)
-        copy = target.createVariable(name, variable.dtype, variable.dimensions, **storage)
-        copy.set_auto_maskandscale(False)
-        copy.setncatts(attributes)
-        copy[...] = values
-    for name, group in source.groups.items():
-        _copy(group, target.createGroup(name), parts)

@@ -39,7 +39,9 @@ _SLIT_NODES = 9
 #: A stretched slit table needs more of them, because its own shape changes with wavelength.
 _STRETCHED_NODES = 33
 #: The names of what most changes sunlight on its way through the atmosphere.
-_STRONGEST = ("o3|ozone", "no2", "ring")
+_STRONGEST = ("o3|ozone", "no2", "o4|o2.?o2", "ring")
+#: A shorter sub-window (nm) has too few channels for absorbers, which then make its shift noisy.
+_SHORT = 5.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ _NO_ATMOSPHERE = Atmosphere()
 
 
 def absorbers_to_fit(fit: FitSettings, settings: CalibrationSettings) -> list[Absorber]:
-    """Those that `calibration.absorbers` names, or else the first ozone, NO2 and Ring."""
+    """Those that `calibration.absorbers` names, or else the first ozone, NO2, O4 and Ring."""
     by_name = {absorber.name: absorber for absorber in fit.absorbers}
     if settings.absorbers is None:
         kinds = ([x for x in fit.absorbers if re.match(key, x.name, re.I)] for key in _STRONGEST)
@@ -86,7 +88,8 @@ def atmospheres(
     )
     if settings.absorbers is not None or not air:
         return (air,)
-    return (_NO_ATMOSPHERE, air) if sun else (air, _NO_ATMOSPHERE)
+    short = (settings.range[1] - settings.range[0]) / settings.windows < _SHORT
+    return (_NO_ATMOSPHERE, air) if sun or short else (air, _NO_ATMOSPHERE)
 
 
 def fit_rows(

@@ -110,7 +110,7 @@ class CalibrationSettings(Section):
     slit_degree: int = Field(2, ge=0, le=5)
     """Degree of the polynomial through the sub-windows' slit widths or stretches."""
     absorbers: tuple[str, ...] | None = None
-    """Names in fit.absorbers to fit in each sub-window. By default O3, NO2 and Ring, if needed."""
+    """Names in fit.absorbers to fit too. By default O3, NO2, O4 and Ring, for a radiance."""
 
     @model_validator(mode="after")
     def _stretch_can_be_fitted(self) -> Self:

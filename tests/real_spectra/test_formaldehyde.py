@@ -5,8 +5,11 @@ import pytest
 
 import chocho_dask
 from chocho_dask.errors import ChochoError
+from chocho_dask.flags import ERROR_BITS, Flag
 from chocho_dask.spectroscopy.convolution import full_width
-from tests.real_spectra import figures
+from chocho_dask.spectroscopy.spectrum import unrounded
+from tests.pipeline.folders import long
+from tests.real_spectra import figures, granules
 from tests.real_spectra.formaldehyde import OFFSET, SEEN, Formaldehyde
 
 
@@ -41,6 +44,33 @@ def test_against_the_solar_atlas_the_columns_are_qdoass(client, shared, tmp_path
         assert np.median(np.abs(excess)) < 0.03, name
         assert np.abs(excess).max() < 0.1, name
         assert np.median(ratio) == pytest.approx(1, abs=0.005), name
+
+
+@pytest.mark.parametrize("as_irradiance", [pytest.param(False, marks=long), True])
+def test_real_radiances_can_stand_in_for_the_irradiance(client, shared, tmp_path, as_irradiance):
+    """Without ozone and Ring, a sixth of the rows fail, and all lose their first sub-window."""
+    project = Formaldehyde(shared, slice(None, None, 15 if as_irradiance else 1))
+    spectra = project.radiance[None]
+    sun = granules.write_irradiance(tmp_path, 3, project.wavelength, spectra)
+    settings = project.settings(sun if as_irradiance else None, against_sun=as_irradiance)
+    granule = project.write_granule(tmp_path, project.with_added("ch2o", [2e16]))
+    fitted = chocho_dask.fit(granule, tmp_path / "fit.nc", settings)
+    flags = fitted.processing_quality_flags.values.astype(int)
+    assert not (flags & (ERROR_BITS | Flag.CALIBRATION_BORROWED)).any()
+    assert fitted.calibration_subwindows_root_mean_square.values.max() < 5e-3
+    assert figures.columns(fitted, project, "ch2o")[0] == pytest.approx(2e16, rel=0.025)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.01, 0.001, 2**-7])
+def test_rounding_of_real_wavelengths_is_undone(shared, step):
+    true = Formaldehyde(shared, slice(None, None, 9)).wavelength
+    rounded = np.float32(np.round(true / step) * step)
+    rounded[0, 100:120] = np.nan
+    rounded[1, 200:] += 0.5  # A jump is no rounding.
+    found = unrounded(rounded)
+    assert np.array_equal(found[1], rounded[1]) and np.isnan(found[0, 100:120]).all()
+    assert np.nanstd(np.delete(found - true, 1, axis=0)) < 0.05 * step
+    assert unrounded(true) is true
 
 
 def test_calibrate_finds_a_stretched_slit_in_band_3(few_rows, tmp_path):
