@@ -57,7 +57,8 @@ def test_real_radiances_can_stand_in_for_the_irradiance(client, shared, tmp_path
     fitted = chocho_dask.fit(granule, tmp_path / "fit.nc", settings)
     flags = fitted.processing_quality_flags.values.astype(int)
     assert not (flags & (ERROR_BITS | Flag.CALIBRATION_BORROWED)).any()
-    assert fitted.calibration_subwindows_root_mean_square.values.max() < 5e-3
+    # NaN for a sub-window that fails in any row. Without absorbers, the others have over 6e-3.
+    assert np.median(fitted.calibration_subwindows_root_mean_square, axis=0).max() < 3.5e-3
     assert figures.columns(fitted, project, "ch2o")[0] == pytest.approx(2e16, rel=0.025)
 
 
