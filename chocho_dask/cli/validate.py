@@ -93,9 +93,11 @@ def collocate(
 
 
 def compare(
-    reference: Annotated[Path, typer.Argument(metavar="REFERENCE", help="A grid, or an L2 file.")],
+    reference: Annotated[
+        Path, typer.Argument(metavar="REFERENCE", help="A folder of L2 files, one file, or a grid.")
+    ],
     other: Annotated[
-        Path, typer.Argument(metavar="OTHER", help="A grid like it, or an L2 file of that orbit.")
+        Path, typer.Argument(metavar="OTHER", help="L2 files of those orbits, or a grid like it.")
     ],
     output: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Folder for the full table and plots.")
@@ -105,13 +107,15 @@ def compare(
         typer.Option(metavar="QA", help="Only the L2 pixels that reach this qa_value in both."),
     ] = None,
 ) -> None:
-    """Compare two grids, or two L2 files of one orbit.
+    """Compare L2 files or grids, and say why they differ.
 
-    It goes variable by variable. The bias is OTHER less REFERENCE, in each variable's own unit.
+    It goes variable by variable. The bias is OTHER less REFERENCE, in each variable's own unit. The
+    difference of glyoxal's columns is split among the slant column, the NO2 correction, the
+    background, the air mass factor and the screening.
     """
     from chocho_dask.analysis.comparison.compare import compare
     from chocho_dask.analysis.comparison.summary import PAGE, as_text
 
-    print(as_text(compare(reference, other, output=output, min_qa=min_qa)))
+    print(as_text(compare([reference], [other], output=output, min_qa=min_qa)))
     if output is not None:
-        print(f"Wrote {output / PAGE}, and the table beside it")
+        print(f"Wrote {output / PAGE}, and the tables beside it")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from chocho_dask.analysis.comparison import attribution
 from chocho_dask.analysis.comparison.figures import scatter, seasonal_cycle, time_series
 from chocho_dask.analysis.comparison.pairing import Comparison
 from chocho_dask.analysis.csv_file import write_rows
@@ -18,14 +19,52 @@ if TYPE_CHECKING:
 
 PAGE = "comparison.html"
 _PRINTED = ("count", "bias", "scatter", "correlation", "slope")
+_SOURCES = "Where the good pixels' difference comes from, in molec/cm2"
 _MAP_CELLS = 360
 _POWERS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _rows(result: xr.Dataset) -> list[dict[str, Any]]:
-    names = ["variable", "units", *map(str, result.data_vars)]
+    figures = (str(name) for name, x in result.data_vars.items() if x.dims == ("variable",))
+    names = ["variable", "units", *figures]
     values = zip(*(result[name].values.tolist() for name in names), strict=True)
     return [dict(zip(names, row, strict=True)) for row in values]
+
+
+def _source_rows(result: xr.Dataset) -> list[dict[str, Any]]:
+    """Where the columns' difference comes from, in molec/cm2. Empty if that is not known."""
+    if "source" not in result.dims:
+        return []
+    figures = {
+        name: result[name].values * (MOLECULES_PER_MOLE if "part" in name else 1)
+        for name in attribution.FIGURES
+    }
+    return [
+        {"source": source} | {name: float(values[at]) for name, values in figures.items()}
+        for at, source in enumerate(attribution.SOURCES)
+    ]
+
+
+def _source_cells(result: xr.Dataset) -> list[list[str]]:
+    """The same as a table for people, with its heading. Empty if the columns do not differ."""
+    rows = _source_rows(result)
+    if not rows or np.isnan(rows[0]["share"]):
+        return []
+    cells = [["source", "share", "bias", "rms", "slope on NO2", "above 2e16"]]
+    for row in rows:
+        source = f"  of which {x}" if (x := row["source"]) in ("albedo", "profile") else x
+        others = (number(row[name]) for name in attribution.FIGURES if name != "share")
+        cells.append([source, f"{row['share']:z.1%}", *others])
+    return cells
+
+
+def _aligned(table: list[list[str]], left: int) -> list[str]:
+    """Lines whose first `left` cells are aligned on the left, and the others on the right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join(f"{x:{'<' if at < left else '>'}{widths[at]}}" for at, x in enumerate(cells))
+        for cells in table
+    ]
 
 
 def _is_same(row: dict[str, Any]) -> bool:
@@ -33,7 +72,7 @@ def _is_same(row: dict[str, Any]) -> bool:
 
 
 def as_text(result: xr.Dataset) -> str:
-    """The variables that differ, as a table."""
+    """The variables that differ, and the sources of the columns' difference, as tables."""
     rows = _rows(result)
     differing = [row for row in rows if not _is_same(row)]
     table = [["variable", "units", *_PRINTED, "unpaired"]] * bool(differing) + [
@@ -44,24 +83,28 @@ def as_text(result: xr.Dataset) -> str:
         ]
         for row in differing
     ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [
-        "  ".join(f"{x:{'<' if at < 2 else '>'}{widths[at]}}" for at, x in enumerate(cells))
-        for cells in table
-    ]
     same = f"{len(rows) - len(differing)} of {len(rows)} variables are identical."
-    return "\n".join([*lines, same, result.attrs["comment"]])
+    lines = [*_aligned(table, 2), same, result.attrs["comment"]]
+    if sources := _source_cells(result):
+        lines += ["", f"{_SOURCES}:", *_aligned(sources, 1)]
+    return "\n".join(lines)
 
 
 def write_comparison(folder: Path, result: xr.Dataset, comparison: Comparison) -> None:
     rows = _rows(result)
     write_rows(folder / "comparison.csv", list(rows[0]), (list(row.values()) for row in rows))
+    if sources := _source_rows(result):
+        write_rows(folder / "sources.csv", list(sources[0]), (list(x.values()) for x in sources))
+    else:
+        (folder / "sources.csv").unlink(missing_ok=True)  # It would be of an earlier comparison.
     write_page(
         folder / PAGE,
         "comparison.html",
         about=result.attrs,
         column=comparison.gas.column,
         pictures=_pictures(comparison),
+        sources_title=_SOURCES,
+        sources=_source_cells(result),
         differing=[row for row in rows if not _is_same(row)],
         same=[row["variable"] for row in rows if _is_same(row)],
     )
