@@ -145,7 +145,8 @@ def _fit_block(
         "fitted_radiance_shift": fit.shift,
         "fitted_radiance_squeeze": fit.stretch,
         INHOMOGENEITY: factor,
-        "scene_mean_radiance": fit.mean_radiance,
+        # Refining uses it, and is to give the same from an L2 file as from these values.
+        "scene_mean_radiance": round_as_stored("scene_mean_radiance", fit.mean_radiance),
         FLAGS: fit.flags,
     }
 
