@@ -131,6 +131,21 @@ def test_air_and_vacuum_are_told_apart(tmp_path, caplog, header, columns):
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
 
+@pytest.mark.parametrize(("header", "columns"), [("wl_air\tsigma", "as"), ("", "avns")])
+def test_a_line_of_nan_does_not_hide_the_medium(tmp_path, header, columns):
+    path = table(tmp_path, header, columns)
+    path.write_text(path.read_text() + "\n" + "\t".join(["NaN"] * len(columns)))
+    spectrum = read_cross_section(Absorber(name="NO2", file=path))
+    assert spectrum.wavelength == pytest.approx([400, 450, 500], abs=1e-3)
+
+
+def test_columns_that_a_legend_passes_over_are_kept(tmp_path):
+    path = table(tmp_path, "# Column 1: wavelength in air\n# Column 2-3: each row", "ase")
+    spectrum = read_cross_section(Absorber(name="NO2", file=path, convolved=True))
+    assert spectrum.values.shape == (2, 3)
+    assert spectrum.wavelength[0] == pytest.approx([400, 450, 500], abs=1e-3)
+
+
 def test_a_vacuum_column_is_not_converted_again(tmp_path, caplog):
     path = table(tmp_path, "", "avs")
     spectrum = read_cross_section(Absorber(name="NO2", file=path, medium="air"))

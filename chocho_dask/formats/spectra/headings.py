@@ -136,7 +136,8 @@ def _medium_in(heading: str) -> str | None:
 def _names(titles: list[str], table: Floats) -> list[str]:
     """Each column's heading, with any units beneath it. All are empty if there is no header."""
     count = table.shape[1]
-    legend = [""] * count
+    # A column that a legend passes over still holds values, as in a table with one for each row.
+    legend = ["values"] * count
     for match in filter(None, map(_LEGEND.match, titles)):
         number = " xy".index(match[3].lower()) if match[3] else int(match[1] or match[2])
         if 1 <= number <= count:
@@ -160,10 +161,10 @@ def _names(titles: list[str], table: Floats) -> list[str]:
 
 def _is_axis(name: str, column: Floats) -> bool:
     """The numbers must suit the name, which may be a mere word of a title."""
-    words, steps = _words(name), np.diff(column)
-    if not _AXIS.search(words) or _VALUES.match(words):
+    if not _AXIS.search(words := _words(name)) or _VALUES.match(words):
         return False
-    return bool(np.abs(column).max() > 0.1 and ((steps >= 0).all() or (steps <= 0).all()))
+    steps = np.diff(column[~np.isnan(column)])
+    return bool((np.abs(column) > 0.1).any() and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def _value_columns(names: list[str], axes: list[int]) -> list[int]:
@@ -177,8 +178,8 @@ def _in_nanometres(axis: Floats, heading: str) -> tuple[Floats, str | None]:
     """An axis in nm, and the medium that its heading names or implies."""
     text, medium = heading.lower(), _medium_in(heading)
     # Numbers from 100 to 1500 can only be nm, whatever unit the heading names.
-    if not 100 < np.median(axis) < 1500:
-        if re.search(r"wave[ _]?n|cm\W*-1|1/cm", text) and axis.min() > 0:
+    if not 100 < np.median(np.nan_to_num(axis)) < 1500:
+        if re.search(r"wave[ _]?n|cm\W*-1|1/cm", text) and not (axis <= 0).any():
             return 1e7 / axis, medium or "vacuum"
         if re.search(r"å|angstr|[(\[]a[)\]]| a$", text):
             return axis / 10, medium
@@ -188,4 +189,5 @@ def _in_nanometres(axis: Floats, heading: str) -> tuple[Floats, str | None]:
 
 
 def _are_same(wavelength: Floats, other: Floats) -> bool:
-    return bool(np.all((np.abs(wavelength - other) < _SAME) & (other > 100)))
+    same = (np.abs(wavelength - other) < _SAME) & (other > 100)
+    return bool(same.any() and (same | np.isnan(wavelength + other)).all())
