@@ -80,9 +80,11 @@ def test_the_flag_names_the_fault(orbit, clean, fault):
     assert np.isnan(orbit[COLUMN][pixels]).all() and not orbit["qa_value"][pixels].any()
 
 
-def test_a_dead_row_and_one_without_irradiance_are_flagged(orbit):
+def test_a_dead_row_and_one_without_irradiance_are_flagged(orbit, clean):
     assert (orbit[FLAGS][:, DEAD_ROW] & Flag.REFERENCE_MISSING).all()
-    assert (orbit[FLAGS][:, SUNLESS_ROW] & Flag.CALIBRATION_FAILED).all()
+    assert (orbit[FLAGS][:, SUNLESS_ROW] & Flag.CALIBRATION_BORROWED).all()
+    moved = (orbit[COLUMN] - clean[COLUMN])[:, SUNLESS_ROW] * MOLECULES
+    assert np.isfinite(moved).sum() > 100 and np.nanstd(moved) < 1e14
 
 
 def test_scanlines_without_no2_have_no_cloud_information(orbit):
