@@ -11,6 +11,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+from chocho_dask.analysis.reading.swath import NetcdfReader, open_flat
 from chocho_dask.errors import InputError
 from chocho_dask.formats.hdf5 import chunks, kept, ragged
 from chocho_dask.formats.hdf5 import reader as hdf
@@ -60,9 +61,9 @@ def write(path, chunk=(700, 450, 4), order=tuple(SIZES), names="a", **options):
     return [stored(path, name, FORM) for name in names]
 
 
-def read_in_blocks(path, variables):
+def read_in_blocks(path, variables, opener=hdf.open_hdf):
     for first in range(0, 700, 128):
-        with hdf.open_hdf(path) as reader:
+        with opener(path) as reader:
             for variable in variables:
                 part = reader.raw(variable, range(first, min(first + 128, 700)))
                 np.testing.assert_array_equal(part, VALUES[first : first + 128])
@@ -83,6 +84,15 @@ def test_each_long_chunk_is_inflated_once(tmp_path, inflated, temporary, storage
     assert not hdf._pixels.chunks and temporary()
     kept.release()
     assert not temporary()
+
+
+def test_so_is_each_of_a_file_that_netcdf4_reads(tmp_path, monkeypatch):
+    bands, read = [], NetcdfReader._read
+    monkeypatch.setattr(
+        NetcdfReader, "_read", lambda *given: bands.append(given[2]) or read(*given)
+    )
+    read_in_blocks(tmp_path / "v.nc", write(tmp_path / "v.nc", (600, 200, 3)), open_flat)
+    assert bands == [range(600), range(600, 700)]
 
 
 def test_short_chunks_go_to_disk_only_if_a_block_reads_too_many(tmp_path, inflated, temporary):

@@ -18,7 +18,8 @@ from chocho_dask.errors import InputError
 from chocho_dask.formats.files import open_netcdf
 from chocho_dask.formats.granules.cropped import Crop, crop_of
 from chocho_dask.formats.granules.times import read_dates, read_times
-from chocho_dask.formats.hdf5.reader import open_hdf
+from chocho_dask.formats.hdf5.kept import on_disk
+from chocho_dask.formats.hdf5.reader import CHANGED, identity_of, is_long, open_hdf
 from chocho_dask.formats.hdf5.variables import (
     PIXEL,
     SCANLINE,
@@ -26,6 +27,7 @@ from chocho_dask.formats.hdf5.variables import (
     check_sizes,
     describe,
     floats,
+    version_of,
 )
 from chocho_dask.formats.products.gases import GASES, GLYOXAL, Gas
 
@@ -43,9 +45,29 @@ class NetcdfReader:
         self.path, self._dataset = path, dataset
 
     def raw(self, variable: Stored, scanlines: range | None = None) -> Array:
+        status = self.path.stat()
+        unchanged = variable.version in (None, version_of(status))
+        if not unchanged or self._dataset[variable.name].shape != variable.shape:
+            raise InputError(self.path, CHANGED)
+        if not (scanlines and variable.chunk and is_long(variable, variable.chunk, 4)):
+            return self._read(variable, scanlines)
+        height, parts = variable.chunk_size("scanline"), []
+        for top in range(scanlines.start - scanlines.start % height, scanlines.stop, height):
+            band = range(top, min(top + height, variable.size("scanline")))
+            whole = self._kept(variable, band, identity_of(self.path, status))
+            parts.append(whole[max(scanlines.start - top, 0) : scanlines.stop - top])
+        return np.concatenate(parts)
+
+    def _kept(self, variable: Stored, band: range, identity: tuple[Any, ...]) -> Array:
+        """The scanlines of one long chunk, which wait on disk for the next block."""
+        shape = (len(band), *map(variable.size, variable.axes[1:]))
+        dtype = self._dataset[variable.name].dtype.newbyteorder("=")
+        key = (identity, variable.name, band)
+        whole = on_disk(key, shape, dtype, lambda: [self._read(variable, band).ravel()])
+        return self._read(variable, band) if whole is None else whole
+
+    def _read(self, variable: Stored, scanlines: range | None) -> Array:
         source = self._dataset[variable.name]
-        if source.shape != variable.shape:
-            raise InputError(self.path, "the file changed while it was being processed")
         source.set_auto_maskandscale(False)
         parts = {"time": 0, "scanline": scanlines and slice(scanlines.start, scanlines.stop)}
         index = tuple(

@@ -38,7 +38,7 @@ _LONG_PIXELS, _LONG_BYTES = 512 * 450, 4 * 2**20
 #: Where the chunks of the last variables lie. HDF5 takes a millisecond to open a file for that.
 _KNOWN_VARIABLES = 128
 _known: OrderedDict[tuple[Any, ...], Chunks] = OrderedDict()
-_CHANGED = "the file changed after it was opened; open it again"
+CHANGED = "the file changed after it was opened; open it again"
 
 
 @contextmanager
@@ -59,12 +59,17 @@ def open_hdf(path: Path, *, once: bool = False, small: bool = False) -> Iterator
             raise InputError(path, read_failure(path, error)) from error
 
 
+def identity_of(path: Path, status: os.stat_result) -> tuple[Any, ...]:
+    """What tells a file from every other on this host, and from its own earlier versions."""
+    return str(path), status.st_ino, *version_of(status), status.st_ctime_ns
+
+
 class Reader:
     def __init__(self, path: Path, raw: RawFile, stack: ExitStack, small: bool) -> None:
         self.path, self.raw_file, self._stack, self._small = path, raw, stack, small
         status = os.fstat(raw.stream.fileno())
         self._version = version_of(status)
-        self._identity = (str(path), *self._version, status.st_ctime_ns)
+        self._identity = identity_of(path, status)
         #: The last chunks that were looked for on disk, by variable and first scanline.
         self._mapped: dict[tuple[str, int], Array | None] = {}
 
@@ -77,7 +82,7 @@ class Reader:
 
     def require_unchanged(self, variable: Stored) -> None:
         if variable.version not in (None, self._version):
-            raise InputError(self.path, _CHANGED)
+            raise InputError(self.path, CHANGED)
 
     def floats(self, variable: Stored, scanlines: Scanlines | None = None) -> Floats:
         """As float32, with NaN for missing."""
@@ -100,7 +105,7 @@ class Reader:
         dataset: Any = self.file[variable.name] if chunks is None else None
         extent, dtype = (chunks.extent, chunks.dtype) if chunks else (dataset.shape, dataset.dtype)
         if extent != variable.shape:
-            raise InputError(self.path, _CHANGED)
+            raise InputError(self.path, CHANGED)
         given = {"scanline": scanlines, "row": rows, "channel": channels}
         region = {
             axis: range(size) if (part := given.get(axis)) is None else part
