@@ -60,14 +60,29 @@ class Inputs:
         return path
 
 
-def _refilter(old, file, place):
+def with_one_chunk(original, folder):
+    """A copy in which each pixel variable is one chunk, with Fletcher32, as netCDF writes them."""
+    if not (path := folder / original.name).exists():
+        with atomic(path, durable=False) as partial:
+            shutil.copyfile(original, partial)
+            with h5py.File(original) as source, h5py.File(partial, "r+") as target:
+                names = []
+                source.visit(names.append)
+                for old in (source[name] for name in names):
+                    per_pixel = getattr(old, "shape", ())[1:3] == (4172, 450)
+                    if per_pixel and old.dtype.kind != "O" and old.shape[-1] != 497:
+                        _refilter(old, target, "first", old.shape)
+    return path
+
+
+def _refilter(old, file, place, chunk=None):
     scales = [[scale.name for scale in axis.values()] for axis in old.dims]
     for axis, names in zip(file[old.name].dims, scales, strict=True):
         for name in names:
             axis.detach_scale(file[name])
     del file[old.name]
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_chunk(old.chunks)
+    properties.set_chunk(chunk or old.chunks)
     for name in _ORDERS[place]:
         getattr(properties, f"set_{name}")(*[3] * (name == "deflate"))
     new = file.create_dataset(old.name, old.shape, old.dtype, dcpl=properties)
@@ -75,7 +90,7 @@ def _refilter(old, file, place):
     for axis, names in zip(new.dims, scales, strict=True):
         for name in names:
             axis.attach_scale(file[name])
-    if old.ndim < 4 or old.chunks[1] > 1:
+    if chunk or old.ndim < 4 or old.chunks[1] > 1:
         new[...] = old[...]
         return
     # HDF5 would take minutes over the spectra, so it only checks our work.
