@@ -118,6 +118,8 @@ class Background:
     slant: Floats
     factor: Floats
     factor_trueness: Floats
+    #: The rows of the pixels that are to be corrected, unless those have all of the table's rows.
+    selected_rows: Ints | None = None
 
     @classmethod
     def from_sums(cls, sums: SectorSums, settings: BackgroundSettings) -> "Background":
@@ -156,12 +158,16 @@ class Background:
 
     def correct(self, slant: Floats, latitude: Floats) -> Floats:
         """The corrected slant columns of [scanline, row] pixels."""
-        return slant - at_pixels(self.settings, latitude, self.correction)[0]
+        return slant - self._at(latitude, self.correction)[0]
 
     def sector_factor(self, latitude: Floats) -> tuple[Floats, Floats]:
         """The sector's air mass factor and its trueness for each pixel, as 6-22 needs them."""
-        factor, trueness = at_pixels(self.settings, latitude, *self._factor_tables)
+        factor, trueness = self._at(latitude, *self._factor_tables)
         return factor, trueness
+
+    def _at(self, latitude: Floats, *tables: Floats) -> list[Floats]:
+        rows = slice(None) if self.selected_rows is None else self.selected_rows
+        return at_pixels(self.settings, latitude, *(table[:, rows] for table in tables))
 
     def gaps(self) -> list[str]:
         """Warnings about the rows and bins that had too few pixels."""

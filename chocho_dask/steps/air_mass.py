@@ -26,6 +26,7 @@ from chocho_dask.steps.datasets import (
     source_of,
     take,
 )
+from chocho_dask.steps.edits import take_factors, with_checksums
 from chocho_dask.steps.plume_inputs import PLUME, plume_variables
 from chocho_dask.steps.provenance import GivenSettings, joined, recording, settings_or_recorded
 
@@ -105,13 +106,14 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
     arrays = graphs.lazy_results("air_mass", plan, blocks_of(granule), results)
     along = [x for x in granule.coords if "spectral_channel" not in granule.variables[x].dims]
     kept = [*inputs, *along]
-    return new_dataset(arrays, joined(granule.attrs, recording(settings)), granule, kept)
+    factors = new_dataset(arrays, joined(granule.attrs, recording(settings)), granule, kept)
+    return with_checksums(factors, results, PIXEL_INPUTS)
 
 
 def background_factors(factors: xr.Dataset) -> dict[str, graphs.Data]:
     """The air mass factor and its trueness for the Pacific, whose glyoxal is in no plume."""
     name = BACKGROUND_FACTOR if BACKGROUND_FACTOR in factors.variables else FACTOR
-    factor, trueness = take(factors, (name, f"{name}_trueness")).values()
+    factor, trueness = take_factors(factors, (name, f"{name}_trueness")).values()
     return {FACTOR: factor, f"{FACTOR}_trueness": trueness}
 
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chocho_dask.arrays import MOLECULES_PER_MOLE, Array
+from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Ints
 from chocho_dask.columns.background import Background, bin_centres
 from chocho_dask.errors import InputError
 from chocho_dask.formats.files import StrPath, check_folder, open_netcdf
 from chocho_dask.formats.names import BACKGROUND, REFERENCE
 from chocho_dask.formats.products import aux_files, aux_pacific, layout
 from chocho_dask.formats.products.aux_files import RadianceReference
-from chocho_dask.formats.products.metadata import metadata
+from chocho_dask.formats.products.metadata import MODEL_CHECKSUM, metadata
 from chocho_dask.formats.products.product import await_new_name
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.settings import Settings
@@ -23,7 +23,7 @@ from chocho_dask.settings.columns import BackgroundSettings
 from chocho_dask.steps import graphs
 from chocho_dask.steps.datasets import load, new_dataset, require_dataset, source_of, take
 from chocho_dask.steps.provenance import provenance, recorded_settings
-from chocho_dask.tasks import Delayed, compute, task
+from chocho_dask.tasks import Delayed, compute, is_dask_array, task
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,6 +31,10 @@ if TYPE_CHECKING:
 #: The attribute of a Dataset that was read from an auxiliary file.
 FROM_FILE = "auxiliary_file"
 BACKGROUND_TABLE = tuple(x for x in layout.AUX_BACKGROUND if "_sector_mean_" in x)
+_MODEL_COLUMNS, _MEAN_FACTORS = (
+    [f"glyoxal_{sector}_sector_mean_{name}" for sector in ("reference", "equatorial")]
+    for name in ("model_scd", "air_mass_factor")
+)
 _TERMS, _TERM_COUNT = "heterogeneity_cross_section", "number_heterogeneity_spectra"
 
 
@@ -157,7 +161,8 @@ def background_dataset(
 ) -> xr.Dataset:
     centres = bin_centres(settings)
     own = {"background_settings": settings.model_dump_json()}
-    dataset = new_dataset(arrays, {**attributes, **own})
+    checksum = _model_checksum(*(arrays[name] for name in _MODEL_COLUMNS))
+    dataset = new_dataset({**arrays, MODEL_CHECKSUM: checksum}, {**attributes, **own})
     return dataset.assign_coords(lat_nbins=("lat_nbins", centres, metadata("lat_nbins").attributes))
 
 
@@ -175,12 +180,37 @@ def background_settings(dataset: xr.Dataset) -> BackgroundSettings:
     return settings
 
 
-def background_table(dataset: xr.Dataset) -> Delayed:
-    """The `Background` of a Dataset that has the table's variables."""
+def background_table(dataset: xr.Dataset, rows: Ints | None = None) -> Delayed:
+    """The `Background` of a Dataset that has the table's variables, for pixels in these rows."""
     settings = background_settings(dataset)
     names = [x.format(sector) for x in aux_files.MEANS for sector in ("reference", "equatorial")]
-    arrays = take(dataset, names).values()
-    return task("background_table", _background, settings, *arrays)
+    arrays, unedited = take(dataset, names).values(), None
+    if MODEL_CHECKSUM in dataset.variables:
+        checked = take(dataset, (MODEL_CHECKSUM, *_MODEL_COLUMNS, *_MEAN_FACTORS)).values()
+        given: tuple[Any, ...] = source_of(dataset), settings.reference_column, *checked
+        if any(map(is_dask_array, checked)):
+            unedited = task("background_check", _refuse_edited_model, *given)
+        else:
+            _refuse_edited_model(*given)
+    return task("background_table", _background, settings, rows, unedited, *arrays)
+
+
+def _model_checksum(sector: graphs.Data, equator: graphs.Data) -> graphs.Data:
+    total: graphs.Data = np.nansum(sector.astype("f8"), axis=0) + np.nan_to_num(equator) / 3
+    return total
+
+
+def _refuse_edited_model(source: str, column: float, checksum: Any, *arrays: Any) -> None:
+    """The correction computes the model slant column itself, so an edit would have no effect."""
+    if np.allclose(_model_checksum(*arrays[:2]), checksum, rtol=1e-6, atol=0, equal_nan=True):
+        return
+    model, factor = np.vstack(arrays[:2]) * MOLECULES_PER_MOLE, np.vstack(arrays[2:])
+    if not np.allclose(model, column * factor, rtol=1e-4, atol=0, equal_nan=True):
+        raise InputError(
+            source,
+            "the background's *_mean_model_scd was edited, but it only shows the reference column "
+            "times the mean air mass factor; set background.reference_column, or edit *_mean_scd",
+        )
 
 
 def pacific_table(dataset: xr.Dataset) -> Delayed | None:
@@ -192,10 +222,12 @@ def pacific_table(dataset: xr.Dataset) -> Delayed | None:
     return task("refine_table", aux_pacific.pacific_of, settings, names, *arrays.values())
 
 
-def _background(settings: BackgroundSettings, *arrays: Array) -> Background:
+def _background(
+    settings: BackgroundSettings, rows: Ints | None, _check: None, *arrays: Array
+) -> Background:
     count, slant, factor, trueness = (
         np.vstack(arrays[at : at + 2]).astype(np.float64) for at in range(0, len(arrays), 2)
     )
     return Background(
-        settings, count.astype(np.int64), slant * MOLECULES_PER_MOLE, factor, trueness
+        settings, count.astype(np.int64), slant * MOLECULES_PER_MOLE, factor, trueness, rows
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from chocho_dask.columns.errors import column_errors
 from chocho_dask.columns.quality import qa_value
 from chocho_dask.flags import ERROR_BITS, Flag
 from chocho_dask.formats.products.layout import COLUMN, FACTOR, FLAGS, REFINED_VARIABLES
-from chocho_dask.formats.products.metadata import NOISE_FREE_COLUMN, TOTAL_ERROR
+from chocho_dask.formats.products.metadata import AS_COMPUTED, NOISE_FREE_COLUMN, TOTAL_ERROR
 from chocho_dask.settings import Settings
 from chocho_dask.steps import graphs
 from chocho_dask.steps.air_mass import PROFILES, SURFACE, TOTALS, replaced_surface
@@ -30,9 +30,11 @@ from chocho_dask.steps.datasets import (
     new_dataset,
     require_rows,
     require_same_pixels,
+    rows_among,
     source_of,
     take,
 )
+from chocho_dask.steps.edits import take_factors
 from chocho_dask.steps.glyoxal import (
     COLUMNS,
     RMS,
@@ -43,6 +45,7 @@ from chocho_dask.steps.glyoxal import (
     slant_inputs,
     term,
 )
+from chocho_dask.steps.plume_inputs import PLUME
 from chocho_dask.steps.provenance import (
     FIT_FINGERPRINT,
     OWN_FACTORS,
@@ -83,7 +86,7 @@ def vertical_columns(
     ----------
     slant, factors
         The results of `slant_columns` and `air_mass_factors` for the same pixels. The clouds are
-        taken from `slant`.
+        taken from `slant`. Where the air mass factor was edited, the averaging kernel follows it.
     background
         From `background` or `open_auxiliary`.
     settings
@@ -104,20 +107,23 @@ def vertical_columns(
     take(slant, ["time"]), take(factors, ["time"])
     given, settings = settings is not None, settings_after(settings, slant, factors)
     replaced = replaced_surface(settings.amf)
-    mass = take(factors, (*TOTALS, *replaced), PROFILES)
+    mass = take_factors(factors, (*TOTALS, *replaced), (*PROFILES, AS_COMPUTED))
     inputs = slant_inputs(slant, settings, *_MORE_INPUTS) | mass
     require_same_pixels(slant, factors)
-    table = background_table(background)
+    take(background, BACKGROUND_TABLE)
+    # Only the slant columns may be a selection of rows. Both must be in their file's order.
+    size = max(x.sizes["ground_pixel"] for x in (slant, background))
+    require_rows(background, size, "the radiances")
+    rows = rows_among(slant, size, "the background")
+    table = background_table(background, rows)
+    of_rows = background if rows is None else background.isel(ground_pixel=rows)
     if ALREADY_APPLIED in background.attrs:
         inputs |= take(slant, [CORRECTED])
-    require_rows(background, slant.sizes["ground_pixel"], "the radiances")
     as_used = settings.model_copy(update={"background": background_settings(background)})
     if ALREADY_APPLIED not in background.attrs:
         review_file(settings, "background", background)
         review_table("background", settings, as_used, "background", recorded_settings(slant), given)
     settings = settings if FROM_FILE in background.attrs else as_used
-    for note in (notes := fit_notes(settings)):
-        log.warning("%s", note)
     if len({x.attrs.get(FIT_FINGERPRINT) for x in (slant, background)} - {None}) > 1:
         log.warning(
             "%s: the background was made with another reference or other fit settings than these "
@@ -137,17 +143,9 @@ def vertical_columns(
     arrays = {
         **take(factors, SURFACE),
         **graphs.lazy_results("columns", plan, blocks_of(slant), results),
-        **take(background, BACKGROUND_TABLE),
+        **take(of_rows, BACKGROUND_TABLE),
     }
-    own = {"gas": "glyoxal", "background_settings": background.attrs["background_settings"]}
-    if recorded_settings(factors) is None:
-        notes.append("The air mass factors were taken as given, without a record of their inputs.")
-        own[OWN_FACTORS] = "yes"
-    own["comment"] = "\n".join(notes)
-    theirs = inherited(background) if FROM_FILE in background.attrs else {}
-    attributes = joined(slant.attrs, theirs, own, recording(settings))
-    if OWN_FACTORS not in own:
-        attributes.pop(OWN_FACTORS, None)
+    attributes = _attributes(slant, factors, background, settings)
     l2 = new_dataset(arrays, attributes, slant, [x for x in slant.variables if _lasts(str(x))])
     if "lat_nbins" in background.variables:
         l2.coords["lat_nbins"] = background.variables["lat_nbins"]
@@ -156,10 +154,27 @@ def vertical_columns(
     return l2
 
 
+def _attributes(
+    slant: xr.Dataset, factors: xr.Dataset, background: xr.Dataset, settings: Settings
+) -> dict[str, Any]:
+    """The comment says what the recorded settings do not."""
+    own = {"gas": "glyoxal", "background_settings": background.attrs["background_settings"]}
+    for note in (notes := fit_notes(settings)):
+        log.warning("%s", note)
+    if per_pixel := [name for name in PLUME if name in factors.variables]:
+        notes.append(f"The air mass factors have each pixel's own {', '.join(per_pixel)}.")
+    if recorded_settings(factors) is None:
+        notes.append("The air mass factors were taken as given, without a record of their inputs.")
+        own[OWN_FACTORS] = "yes"
+    of_slant = {key: value for key, value in slant.attrs.items() if key != OWN_FACTORS}
+    theirs = inherited(background) if FROM_FILE in background.attrs else {}
+    return joined(of_slant, theirs, own, {"comment": "\n".join(notes)}, recording(settings))
+
+
 def _lasts(name: str) -> bool:
     """Whether the result keeps a variable of `slant`. If that is an L2 Dataset, some are stale."""
     stale = name.startswith((COLUMN, "glyoxal_tropospheric_column_reference"))
-    return not (stale or name in REFINED_VARIABLES or name in PROFILES)
+    return not (stale or name in REFINED_VARIABLES or name in (*PROFILES, AS_COMPUTED))
 
 
 def _columns(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ from chocho_dask.formats.products import l2_writer, layout
 from chocho_dask.formats.products.encode import Spooled, encode_block, spool, unspool
 from chocho_dask.formats.products.l2_writer import CALIBRATION_NAMES, FitHeader, L2Header
 from chocho_dask.formats.products.layout import COLUMN, FLAGS
+from chocho_dask.formats.products.metadata import AS_COMPUTED, is_known
 from chocho_dask.formats.products.product import await_new_name
 from chocho_dask.settings import Settings
 from chocho_dask.steps import graphs
@@ -42,6 +44,7 @@ from chocho_dask.steps.datasets import (
     take,
     task_scanlines,
 )
+from chocho_dask.steps.edits import count_edited
 from chocho_dask.steps.glyoxal import SLANT_INPUTS
 from chocho_dask.steps.provenance import provenance, recorded_settings
 from chocho_dask.steps.sectors import PLACE
@@ -51,11 +54,15 @@ from chocho_dask.tasks import Delayed, compute, share, task
 if TYPE_CHECKING:
     import xarray as xr
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class _Encoded:
     spooled: Spooled
     flag_counts: Counter[Flag]
+    #: The number of pixels whose air mass factor the user has edited.
+    edited: int
     #: What the file's header and the stripe filter need of all scanlines.
     kept: dict[str, Array]
 
@@ -83,6 +90,11 @@ def write_l2(l2: xr.Dataset, output: StrPath) -> Path:
     >>> chocho_dask.open_l2(path)
     """
     take(l2, [COLUMN])
+    if foreign := [
+        x for x in map(str, l2.data_vars) if not is_known(x) and "_total_error" not in x
+    ]:
+        message = "%s: an L2 file has no place for %s; `to_netcdf` saves all of a Dataset"
+        log.warning(message, source_of(l2), ", ".join(foreign))
     folder = check_folder(output).absolute()
     await_new_name(folder, f"*_{L2}_*_{_orbit(l2):05d}_*")
     with scratch_beside(folder / "L2") as scratch:
@@ -93,7 +105,7 @@ def write_l2(l2: xr.Dataset, output: StrPath) -> Path:
 def l2_file(l2: xr.Dataset, folder: Path, scratch: Path) -> Delayed:
     """The task that writes an L2 file and returns its path. Blocks wait for it in `scratch`."""
     pixels = [name for name, variable in layout.L2_VARIABLES.items() if variable.per_pixel]
-    inputs = take(l2, (COLUMN, "qa_value", *SLANT_INPUTS), (*pixels, *SATELLITE))
+    inputs = take(l2, (COLUMN, "qa_value", *SLANT_INPUTS), (*pixels, *SATELLITE, AS_COMPUTED))
     method = int(l2.attrs.get(layout.REFINEMENT_METHOD, 1)) if layout.REFINED in l2.variables else 0
     inputs |= take(l2, layout.refined_by(method))
     settings = recorded_settings(l2) or Settings()
@@ -174,17 +186,23 @@ def _encoded(
     scratch: Path,
     stripes: bool,
 ) -> list[Delayed]:
-    plan = graphs.plan(_encode_all, inputs, header.chunk_scanlines, scratch, stripes)
+    plan = graphs.plan(
+        _encode_all, inputs, header.chunk_scanlines, scratch, stripes, source_of(dataset)
+    )
     spans = even_blocks(len(header.times), task_scanlines(dataset))
     return graphs.run_on_blocks(stage, plan, spans, list(inputs))
 
 
-def _encode_all(span: Block, size: int, scratch: Path, stripes: bool) -> list[_Encoded]:
-    return [_encode(block, size, scratch, stripes) for block in span.in_turn(size)]
+def _encode_all(
+    span: Block, size: int, scratch: Path, stripes: bool, source: str
+) -> list[_Encoded]:
+    return [_encode(block, size, scratch, stripes, source) for block in span.in_turn(size)]
 
 
-def _encode(block: Block, size: int, scratch: Path, stripes: bool) -> _Encoded:
+def _encode(block: Block, size: int, scratch: Path, stripes: bool, source: str) -> _Encoded:
     values = block.read(*block.names)
+    edited = count_edited(values, source)
+    values.pop(AS_COMPUTED, None)
     kept = {name: values.pop(name) for name in SATELLITE if name in values}
     kept |= {name: values[name][:, [0, -1]] for name in PLACE}
     if "qa_value" in values:
@@ -193,7 +211,7 @@ def _encode(block: Block, size: int, scratch: Path, stripes: bool) -> _Encoded:
     if stripes:
         kept |= {COLUMN: values[COLUMN], "good": values["qa_value"] >= GOOD_QA}
     spooled = spool(scratch, block.scanlines.start, encode_block(values, size))
-    return _Encoded(spooled, count_flags(values[FLAGS]), kept)
+    return _Encoded(spooled, count_flags(values[FLAGS]), edited, kept)
 
 
 def _write_l2(
@@ -215,6 +233,11 @@ def _write_l2(
         edge_longitude=kept["longitude"],
         flag_counts=sum((block.flag_counts for block in blocks), Counter[Flag]()),
     )
+    if edited := sum(block.edited for block in blocks):
+        origin, note = header.provenance, f"edited by the user in {edited} pixels"
+        defaults = {**origin.defaults, "air_mass_factor": note}
+        notes = [*origin.notes, f"The air mass factor was {note}."]
+        header = replace(header, provenance=replace(origin, defaults=defaults, notes=notes))
     if COLUMN in kept:
         destriped = destripe(settings.stripes, kept[COLUMN], kept["good"])
         header = replace(header, destriped_column=destriped)

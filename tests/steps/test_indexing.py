@@ -19,6 +19,7 @@ import chocho_dask
 from chocho_dask import ChochoError, Settings, steps
 from chocho_dask.formats.hdf5.reader import Reader
 from chocho_dask.steps import fit_input, graphs
+from tests.products import COLUMN
 
 COLUMNS, FACTOR = "fitted_slant_columns", "glyoxal_tropospheric_air_mass_factor"
 
@@ -91,6 +92,10 @@ def test_a_selection_gives_the_columns_of_the_whole_from_the_window_alone(day, r
     xr.testing.assert_identical(ours, day.slant[1].isel(index | of_rows, missing_dims="ignore"))
     expected = day.factors[1].isel(index, missing_dims="ignore")
     xr.testing.assert_identical(factors.compute(), expected)
+    l2 = steps.vertical_columns(ours, factors, day.background)
+    whole = day.l2.isel(index, missing_dims="ignore")
+    for name in (COLUMN, f"{COLUMN}_trueness", "glyoxal_reference_sector_mean_scd"):
+        np.testing.assert_array_equal(l2[name], whole[name])
     scanlines, rows, channels = np.transpose(reads)
     assert scanlines.sum() == granule.sizes["scanline"]
     assert rows.max() == np.ptp(granule.ground_pixel_in_file.values) + 1

@@ -1,5 +1,6 @@
 """Each input of a step is used, or else the user learns why it is not."""
 
+import json
 import pickle
 
 import dask
@@ -135,3 +136,92 @@ def test_a_misspelt_key_gets_our_message_and_is_still_pydantic_s_error(kind):
     error = pickle.loads(pickle.dumps(caught.value))
     assert str(error) == "fit.polynomal_degree: unknown setting; did you mean polynomial_degree?"
     assert error.errors()[0]["loc"] == ("fit", "polynomal_degree")
+
+
+@pytest.fixture(params=["lazy", "in memory", "saved"])
+def factors(request, day, tmp_path):
+    if request.param == "lazy":
+        return steps.air_mass_factors(day.amazon)
+    if request.param == "saved":
+        day.factors[1].to_netcdf(tmp_path / "factors.nc")
+        return xr.load_dataset(tmp_path / "factors.nc")
+    return day.factors[1].copy(deep=True)
+
+
+@pytest.mark.parametrize("name", ["surface_albedo", "surface_pressure", "glyoxal_profile_apriori"])
+def test_an_edit_that_the_factors_do_not_reflect_is_refused(day, factors, name):
+    np.testing.assert_array_equal(vertical(day, factors=factors)[COLUMN], day.l2[COLUMN])
+    edited = factors.assign({name: factors[name] * 1.01})
+    with pytest.raises(ChochoError, match=f"{name}.* was edited in the result of air_mass_factors"):
+        vertical(day, factors=edited).compute()
+
+
+def test_one_albedo_edited_in_place_is_refused_at_once_and_can_be_given_again(day):
+    edited = day.factors[1].copy(deep=True)
+    edited["surface_albedo"][70, 3] += 0.02
+    with pytest.raises(ChochoError, match="give it to air_mass_factors again"):
+        vertical(day, factors=edited)
+    changed = vertical(day, factors=steps.air_mass_factors(edited))[FACTOR] > day.l2[FACTOR]
+    assert np.argwhere(changed.values).tolist() == [[70, 3]]
+
+
+def test_masked_factors_are_no_edit(day, factors, tmp_path):
+    north = day.l2.latitude > 0
+    l2 = vertical(day, factors=factors.where(north.variable))
+    np.testing.assert_array_equal(l2[COLUMN], day.l2[COLUMN].where(north))
+    assert "edited" not in products.attributes(steps.write_l2(l2, tmp_path))["comment"]
+
+
+def test_a_halved_factor_doubles_the_kernel_and_is_recorded(day, factors, tmp_path):
+    """The kernel is the box air mass factor over the total one, and the box factors stay."""
+    l2 = vertical(day, factors=factors.assign({FACTOR: factors[FACTOR] / 2}))
+    path = steps.write_l2(l2, tmp_path)
+    stored, stated = products.read(path), products.attributes(path)
+    for name in (COLUMN, "averaging_kernel"):
+        np.testing.assert_allclose(stored[name], 2 * day.l2[name], rtol=2e-3)
+    note = f"edited by the user in {int(np.isfinite(day.l2[FACTOR]).sum())} pixels"
+    assert note in stated["comment"]
+    assert json.loads(stated["default_inputs"])["air_mass_factor"] == note
+
+
+def test_factors_that_come_with_their_own_albedo_and_kernel_are_taken_as_they_are(day):
+    names = (FACTOR, "surface_albedo", "averaging_kernel")
+    l2 = vertical(day, factors=day.factors[1].assign({x: day.factors[1][x] * 0.8 for x in names}))
+    for name in names:
+        np.testing.assert_array_equal(l2[name], day.l2[name] * 0.8)
+
+
+def test_factors_without_a_record_are_not_called_the_default(day, tmp_path):
+    l2 = vertical(day, factors=day.factors[1].drop_attrs(deep=False))
+    stated = products.attributes(steps.write_l2(l2, tmp_path))
+    assert json.loads(stated["default_inputs"])["albedo"] == "not known"
+
+
+def test_a_factor_edited_after_the_division_is_refused_unless_the_column_follows(
+    day, tmp_path, caplog
+):
+    halved = day.l2.assign({FACTOR: day.l2[FACTOR] / 2})
+    with pytest.raises(ChochoError, match="was edited, but not the column"):
+        steps.write_l2(halved, tmp_path)
+    assert not list(tmp_path.iterdir()) and not caplog.text
+    path = steps.write_l2(
+        halved.assign({COLUMN: day.l2[COLUMN] * 2, "mine": halved[FACTOR]}), tmp_path
+    )
+    assert "edited by the user" in products.attributes(path)["comment"]
+    assert "no place for mine;" in caplog.text
+
+
+@pytest.mark.parametrize("sector", ["reference", "equatorial"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_an_edited_model_slant_column_is_refused(day, sector, lazy):
+    background = day.background.chunk() if lazy else day.background
+    model, factor = (f"glyoxal_{sector}_sector_mean_{x}" for x in ("model_scd", "air_mass_factor"))
+    with pytest.raises(ChochoError, match=r"model_scd was edited.* background\.reference_column"):
+        vertical(day, background=background.assign({model: background[model] * 2})).compute()
+    # The mean air mass factor does take effect, with or without the model slant column.
+    alone, both = (
+        vertical(day, background=background.assign({x: background[x] * 2 for x in names}))[COLUMN]
+        for names in ([factor], [factor, model])
+    )
+    np.testing.assert_array_equal(alone, both)
+    assert not np.array_equal(alone, day.l2[COLUMN], equal_nan=True)

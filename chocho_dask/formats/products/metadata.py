@@ -13,6 +13,9 @@ INHOMOGENEITY = "scene_inhomogeneity_factor"
 NOISE_FREE_COLUMN = "glyoxal_noise_free_column"
 BACKGROUND_FACTOR = "background_air_mass_factor"
 TOTAL_ERROR = f"{layout.COLUMN}_total_error"
+#: By these, later steps tell what was edited in air mass factors or in a background.
+AS_COMPUTED, MODEL_CHECKSUM = "air_mass_factor_as_computed", "checksum_of_model_scd"
+INPUTS_CHECKSUM, PROFILES_CHECKSUM = "checksum_of_inputs", "checksum_of_profiles"
 #: The `comment` attribute of every product that is made from simulated spectra.
 SIMULATED = "Made from simulated spectra."
 
@@ -57,10 +60,18 @@ _OWN = {
     "single_scattering_albedo": _own(PIXEL, "f4", "single scattering albedo of the smoke", "1"),
     BACKGROUND_FACTOR: _own(PIXEL, "f4", "air mass factor without the plume", "1"),
     f"{BACKGROUND_FACTOR}_trueness": _own(PIXEL, "f4", "systematic error of that factor", "1"),
+    AS_COMPUTED: _own(PIXEL, "f4", "air mass factor before any edit", "1"),
+    INPUTS_CHECKSUM: _own(PIXEL, "f4", "checksum of the air mass factor's inputs"),
+    PROFILES_CHECKSUM: _own(PIXEL, "f4", "checksum of the averaging kernel and the a priori"),
+    MODEL_CHECKSUM: _own(("ground_pixel",), "f8", "sum of the model slant columns before any edit"),
     TOTAL_ERROR: _own(
         PIXEL, "f4", "random and systematic error of the column, added in quadrature", "mol m-2"
     ),
 }
+
+
+def is_known(name: str) -> bool:
+    return name in _OWN or name in _FILES
 
 
 @functools.cache
