@@ -57,6 +57,7 @@ nav:
       - Running days: running.md
       - Clusters: clusters.md
       - Maps, series and ratios: analysis.md
+      - Plumes: plumes.md
       - Chemistry models: models.md
       - Stations and comparisons: comparing.md
       - The daily report: report.md

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from chocho_dask.analysis.comparison.compare import compare
     from chocho_dask.analysis.grids.gridding import grid
     from chocho_dask.analysis.grids.merging import merge_grids
+    from chocho_dask.analysis.plumes.plume import plume
     from chocho_dask.analysis.profiles.averaging_kernels import apply_kernels
     from chocho_dask.analysis.ratio.means import ratio
     from chocho_dask.analysis.reading.dataset import open_l2
@@ -48,6 +49,7 @@ __all__ = [
     "open_granule",
     "open_irradiance",
     "open_l2",
+    "plume",
     "ratio",
     "refine",
     "report",
@@ -74,6 +76,7 @@ _HOMES = {
     "open_granule": "steps.granule",
     "open_irradiance": "steps.granule",
     "open_l2": "analysis.reading.dataset",
+    "plume": "analysis.plumes.plume",
     "ratio": "analysis.ratio.means",
     "refine": "analysis.refining",
     "report": "analysis.report.daily",

@@ -13,6 +13,8 @@ Mask = NDArray[np.bool_]
 
 #: molec/cm2 in one mol/m2, to the digits that the official product uses.
 MOLECULES_PER_MOLE = 6.02214e19
+#: Of the sphere that has the Earth's area.
+EARTH_RADIUS_KM = 6371.0072
 #: What the `time` of every S5P file counts from.
 EPOCH = np.datetime64("2010-01-01", "s")
 

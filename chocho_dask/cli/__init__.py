@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from chocho_dask import __version__
-from chocho_dask.cli import columns, demo, fetch, grid, process, series, tools, validate
+from chocho_dask.cli import columns, demo, fetch, grid, plume, process, series, tools, validate
 from chocho_dask.cli.common import launch, new_app
 from chocho_dask.cli.help import Command, Commands
 
@@ -23,6 +23,7 @@ for command in (
     grid.merge,
     series.series,
     series.ratio,
+    plume.plume,
     columns.kernels,
     validate.report,
     validate.collocate,

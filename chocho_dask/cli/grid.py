@@ -58,6 +58,14 @@ WhichGas = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="glyoxal, co, hcho or no2, if the inputs hold several."),
 ]
+WindFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="ERA5 on single or pressure levels; or a folder of it."),
+]
+WindLevel = Annotated[
+    float | None,
+    typer.Option(metavar="HPA", help="The plume's pressure; by default the lowest 100 hPa."),
+]
 Cores = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Cores to use; by default all.")
 ]
@@ -88,6 +96,12 @@ def grid(
         list[str] | None,
         typer.Option(metavar="VARIABLE...", help="Further L2 variables to average alike."),
     ] = None,
+    rotate_about: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LON LAT", help="Turn each overpass about this source, into --wind."),
+    ] = None,
+    wind: WindFile = None,
+    wind_level: WindLevel = None,
     colour_limits: ColourLimits = None,
     workers: Cores = None,
 ) -> None:
@@ -106,7 +120,20 @@ def grid(
     words = [x for x in inputs[1:] if also and str(x).isidentifier() and not x.exists()]
     names = [name for given in (*(also or ()), *map(str, words)) for name in given.split(",")]
     which = column and column.value
-    choices = GridChoices(resolution, like, bbox, period.value, min_qa, gas, which, kernels, names)
+    choices = GridChoices(
+        resolution,
+        like,
+        bbox,
+        period.value,
+        min_qa,
+        gas,
+        which,
+        kernels,
+        names,
+        rotate_about,
+        wind,
+        wind_level,
+    )
     plan = plan_grid([x for x in inputs if x not in words], choices, output, command_line())
     write_plan(plan, output, drawn, workers)
 

@@ -9,7 +9,7 @@ TASKS = {
     "Try it without data": ("demo", "simulate"),
     "Get ready": ("fetch", "inspect", "spectra", "settings"),
     "Retrieve columns": ("run", "reprocess", "refine", "fit", "calibrate"),
-    "Make maps and time series": ("grid", "merge", "series", "ratio"),
+    "Make maps and time series": ("grid", "merge", "series", "ratio", "plume"),
     "Check and compare": ("report", "kernels", "collocate", "compare"),
 }
 #: By command: what each example does, and its arguments.
@@ -53,6 +53,9 @@ EXAMPLES = {
         "Daily means of a box": "l2 --bbox -75 -15 -50 5 --period day --output amazon",
     },
     "ratio": {"With formaldehyde in the folder hcho": "l2 hcho --resolution 1 --output ratio.nc"},
+    "plume": {
+        "A fire in an east wind": "l2 --source 24.5 -8 --wind-speed 5 --wind-from 90 --output fire"
+    },
     "report": {"A page for each day in a folder": "l2 --output reports"},
     "kernels": {"A model as TROPOMI would see it": "l2 --profile model.nc --output smoothed.nc"},
     "collocate": {

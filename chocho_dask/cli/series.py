@@ -35,6 +35,11 @@ class Period(StrEnum):
     all = "all"
 
 
+class OtherGas(StrEnum):
+    hcho = "hcho"
+    no2 = "no2"
+
+
 RegionFile = Annotated[
     Path | None,
     typer.Option("--regions", metavar="FILE", help="GeoJSON, a GeoPackage or a shapefile."),
@@ -46,7 +51,7 @@ Layer = Annotated[
     str | None, typer.Option(metavar="NAME", help="The regions' layer, if the file has several.")
 ]
 _RATIO_OUTPUT = "Grid to write: .nc, .zarr or .tif. With --regions, a folder."
-_SIGNIFICANCE = "Formaldehyde must exceed zero by this many random errors."
+_SIGNIFICANCE = "The other gas must exceed zero by this many random errors."
 
 
 def series(
@@ -102,6 +107,7 @@ def ratio(
         ),
     ],
     output: Annotated[Path, typer.Option(metavar="FILE", help=_RATIO_OUTPUT)],
+    to: Annotated[OtherGas, typer.Option(help="The gas to divide by.")] = OtherGas.hcho,
     picture: Annotated[
         Path | None,
         typer.Option("--map", metavar="FILE.png", help="The map; by default beside the grid."),
@@ -119,15 +125,18 @@ def ratio(
     hcho_min_qa: Annotated[
         float | None, typer.Option(metavar="QA", help="The same for formaldehyde; by default 0.51.")
     ] = None,
+    no2_min_qa: Annotated[
+        float | None, typer.Option(metavar="QA", help="The same for NO2; by default 0.76.")
+    ] = None,
     significance: Annotated[float, typer.Option(metavar="N", help=_SIGNIFICANCE)] = 3.0,
     name_field: NameField = None,
     layer: Layer = None,
     colour_limits: ColourLimits = None,
     workers: Cores = None,
 ) -> None:
-    """Divide mean glyoxal by mean formaldehyde.
+    """Divide mean glyoxal by mean formaldehyde or NO2.
 
-    It takes the operational formaldehyde L2, and uses the places and overpasses where both gases
+    It takes the other gas's operational L2, and uses the places and overpasses where both gases
     are good. It writes a grid and its map, or with --regions a series.
     """
     if regions is not None and (picture or bbox or colour_limits):
@@ -136,7 +145,8 @@ def ratio(
         )
     from chocho_dask.analysis.ratio.means import Pairs, plan_ratio_grid, plan_ratio_series
 
-    pairs = Pairs(inputs, None, column and column.value, min_qa, hcho_min_qa, significance)
+    lowest = {"hcho": hcho_min_qa, "no2": no2_min_qa}
+    pairs = Pairs(inputs, to.value, None, column and column.value, min_qa, lowest, significance)
     if regions is None:
         check_outputs(output, picture, None)
         drawn = check_outputs(None, picture or output.absolute().with_suffix(".png"), colour_limits)

@@ -167,7 +167,7 @@ def test_the_command_writes_a_grid_with_a_map_or_a_series(tmp_path):
 
 def test_what_is_missing_is_named(tmp_path):
     path = write_l2(tmp_path, [[UNIT]])
-    for given, message in ((tmp_path, "no L2 file of hcho"), (path, "none is L2__HCHO__")):
+    for given, message in ((tmp_path, "no L2 file of hcho"), (path, "L2__HCHO__")):
         with pytest.raises(ChochoError, match=message):
             ratio(given)
     write_l2(tmp_path, [[UNIT]], gas=HCHO, start="2021-08-16T12:00")

@@ -9,6 +9,7 @@ import pytest
 import chocho_dask
 from chocho_dask.analysis import csv_file
 from chocho_dask.analysis.grids import grid_file
+from chocho_dask.analysis.plumes import plume
 from chocho_dask.analysis.reading import pixel_file
 from chocho_dask.analysis.report.record import ReportRecord
 from chocho_dask.archive import disk, s3
@@ -87,6 +88,8 @@ def test_the_page_gives_each_format_s_version():
         "Grid (L3), GeoTIFF": grid_file.FORMAT_VERSION,
         "Ratio grid, netCDF, Zarr or GeoTIFF": grid_file.FORMAT_VERSION,
         "Table of a series": csv_file.FORMAT_VERSION,
+        "Tables of plumes": csv_file.FORMAT_VERSION,
+        "Outlines of plumes": plume.FORMAT_VERSION,
         "Kernels file": pixel_file.FORMAT_VERSION,
         "Collocation and comparison tables": csv_file.FORMAT_VERSION,
         "Report record": ReportRecord.model_fields["format_version"].default,

@@ -19,6 +19,8 @@ def draw_map(
     longitude_edges: ArrayLike,
     latitude_edges: ArrayLike,
     values: ArrayLike,
+    *,
+    coasts: bool = True,
     **pcolormesh_options: Any,
 ) -> "QuadMesh":
     """Draw `values` [latitude, longitude] under coastlines. Cells that hold NaN are grey.
@@ -30,7 +32,7 @@ def draw_map(
     mesh = axes.pcolormesh(longitude, latitude, np.asanyarray(values), **options)
     west, east = longitude.min(), longitude.max()
     coast = coastlines()
-    for turn in (-360, 0, 360):
+    for turn in (-360, 0, 360) if coasts else ():
         if west < turn + 180 and east > turn - 180:
             axes.plot(coast[:, 0] + turn, coast[:, 1], color="0.15", linewidth=0.5)
     axes.set(xlim=(west, east), ylim=(latitude.min(), latitude.max()), aspect=1, facecolor="0.88")

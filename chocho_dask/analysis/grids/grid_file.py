@@ -23,7 +23,8 @@ from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.text import as_utf8
 
 FORMAT_VERSION = 1
-RATIO = "glyoxal_to_formaldehyde_ratio"
+#: The gases that glyoxal can be divided by, as the names of variables and columns spell them.
+RATIO_GASES = {"hcho": "formaldehyde", "no2": "no2"}
 
 #: The further means of a grid with kernels, and their units and descriptions. These are L2's.
 KERNEL_SCALARS = {
@@ -62,11 +63,31 @@ class Span(NamedTuple):
 
 
 class RatioLimits(NamedTuple):
-    """What a ratio asks of formaldehyde. The names are those of the global attributes."""
+    """The gas that glyoxal is divided by, and what a ratio asks of it."""
 
-    hcho_min_qa: float
+    gas: Gas
+    min_qa: float
     #: The mean exceeds zero by this many random errors.
     significance: float
+
+    @classmethod
+    def stated(cls, attributes: Mapping[Any, Any]) -> "RatioLimits":
+        """A ratio without `ratio_to` is one to formaldehyde."""
+        gas = gas_named(attributes.get("ratio_to", HCHO.name))
+        return cls(gas, float(attributes[f"{gas.name}_min_qa"]), float(attributes["significance"]))
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        name = self.gas.name
+        return {"ratio_to": name, f"{name}_min_qa": self.min_qa, "significance": self.significance}
+
+    @property
+    def word(self) -> str:
+        return RATIO_GASES[self.gas.name]
+
+    @property
+    def variable(self) -> str:
+        return f"glyoxal_to_{self.word}_ratio"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +108,8 @@ class GridHeader:
     #: Whether a grid with kernels tells land from sea.
     has_land: bool = False
     ratio: RatioLimits | None = None
+    #: The longitude and latitude about which each overpass was turned into the wind.
+    rotated_about: tuple[float, float] | None = None
     #: Whether it has the parts of the error.
     has_parts: bool = False
     #: The attributes of the further L2 variables that the user asked for, by name.
@@ -112,16 +135,16 @@ class GridHeader:
     @property
     def main(self) -> str:
         """The name of the first map."""
-        return RATIO if self.ratio else self.gas.column
+        return self.ratio.variable if self.ratio else self.gas.column
 
 
 def map_attributes(header: GridHeader) -> dict[str, dict[str, str]]:
     """The attributes of the columns, their errors, the weight and the count, by name."""
-    gases = (header.gas, HCHO) if header.ratio else (header.gas,)
+    gases = (header.gas, header.ratio.gas) if header.ratio else (header.gas,)
     maps: dict[str, dict[str, str]] = {}
     if header.ratio:
-        names = [RATIO + end for end in ("", "_precision", "_trueness", "_total_error")]
-        about = {"long_name": "mean glyoxal column over mean formaldehyde column"}
+        names = [header.main + end for end in ("", "_precision", "_trueness", "_total_error")]
+        about = {"long_name": f"mean glyoxal column over mean {header.ratio.word} column"}
         maps |= _with_errors(names, "1", about, "ratio", header.has_trueness)
     for gas in gases:
         names = [gas.column, gas.precision, gas.trueness, gas.total_error]
@@ -221,7 +244,7 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
             Span(name, np.datetime64(start, "ms"), np.datetime64(end, "ms"))
             for name, start, end in json.loads(grid.attrs["input_spans"])
         ]
-        limits = (float(grid.attrs[name]) for name in RatioLimits._fields)
+        centre = np.ravel(grid.attrs.get("rotated_about", ())).astype(float).tolist()
         header = GridHeader(
             gas=gas,
             cells=Cells(next(edges), next(edges), centres),
@@ -232,7 +255,8 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
             comment=grid.attrs.get("comment", ""),
             history=grid.attrs.get("history", ""),
             layers=grid.sizes["layer"] if "averaging_kernel" in grid else 0,
-            ratio=RatioLimits(*limits) if is_ratio else None,
+            ratio=RatioLimits.stated(grid.attrs) if is_ratio else None,
+            rotated_about=(centre[0], centre[1]) if centre else None,
             has_parts=all(f"{gas.column}_{part}" in grid for part in PARTS),
             has_land=all(name in grid for name in _LAND),
             also=also,
@@ -249,7 +273,7 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
             raise ValueError("its periods overlap; merge their grids, in place of joining them")
     except (KeyError, ValueError, TypeError, SettingsError) as error:
         raise InputError(source, f"the grid is incomplete or was changed ({error})") from error
-    for name in (gas.column, HCHO.column) if is_ratio else (gas.column,):
+    for name in (gas.column, header.ratio.gas.column) if header.ratio else (gas.column,):
         for step in range(len(periods)):
             check_magnitude(source, name, grid[name][step].compute(scheduler="synchronous").data)
     return header
@@ -279,5 +303,6 @@ def _global_attributes(header: GridHeader) -> dict[str, Any]:
         "input_spans": json.dumps([[str(field) for field in span] for span in header.spans]),
     }
     numbers = {"format_version": np.int32(FORMAT_VERSION), "min_qa": header.min_qa}
-    limits = header.ratio._asdict() if header.ratio else {}
+    limits = header.ratio.attributes if header.ratio else {}
+    limits |= {"rotated_about": list(header.rotated_about)} if header.rotated_about else {}
     return {k: as_utf8(v) for k, v in texts.items() if v} | numbers | limits

@@ -41,12 +41,8 @@ class MapPicture:
             raise SettingsError("the colour limits must be two numbers, the lower one first")
         return cls(Path(path).expanduser(), colour_limits)
 
-    def check_unit(self, header: GridHeader) -> None:
-        if (
-            self.colour_limits
-            and not header.ratio
-            and np.abs(self.colour_limits).max() < _LEAST_COLUMN
-        ):
+    def check_unit(self, *, is_ratio: bool) -> None:
+        if self.colour_limits and not is_ratio and np.abs(self.colour_limits).max() < _LEAST_COLUMN:
             raise SettingsError("give the colour limits in molec/cm2, such as 0 and 1e15")
 
     def write(self, header: GridHeader, mean: Floats) -> None:
@@ -79,7 +75,12 @@ def _write_map(
     height = float(np.clip(0.85 * _WIDTH_INCHES * shape + 0.8, 3, 10))
     figure = Figure((_WIDTH_INCHES, height), dpi=160, layout="compressed")
     axes, unit = figure.add_subplot(), 10.0**power
-    mesh = draw_map(axes, east, north, values / unit, vmin=low / unit, vmax=high / unit)
+    scale = {"vmin": low / unit, "vmax": high / unit}
+    mesh = draw_map(axes, east, north, values / unit, coasts=not header.rotated_about, **scale)
+    if header.rotated_about:
+        longitude, latitude = header.rotated_about
+        axes.plot((longitude - east[0]) % 360 + east[0], latitude, "*", color="white", mec="black")
+        axes.set_xlabel("Each overpass is turned about the star, until its wind blows to the right")
     label = "%" if header.ratio else f"$10^{{{power}}}$ molec/cm²"
     figure.colorbar(mesh, label=label, extend="both")
     first, last = np.array([header.periods[0, 0], header.periods[-1, 1] - 1], "M8[D]")
@@ -87,7 +88,7 @@ def _write_map(
     simulated = ", simulated" if "simulated" in header.comment else ""
     what = header.gas.with_column("standard").column.replace("_", " ")
     if header.ratio:
-        what = "glyoxal over formaldehyde"
+        what = f"glyoxal over {header.ratio.word}"
     refined = "refined " if header.gas.variant == "refined" else ""
     axes.set_title(f"{(refined + what).capitalize()}, {days}{simulated}")
     with atomic(path) as partial:

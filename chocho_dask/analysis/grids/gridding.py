@@ -36,8 +36,12 @@ from chocho_dask.analysis.grids.terms import (
     grid_maps,
     grid_terms,
 )
+from chocho_dask.analysis.plumes.rotation import box_around, turned
+from chocho_dask.analysis.plumes.source import SURFACE_PRESSURE, Site
+from chocho_dask.analysis.plumes.wind import open_winds
 from chocho_dask.arrays import Floats
 from chocho_dask.errors import ChochoError, SettingsError
+from chocho_dask.formats.ancillary.chemistry.model_files import ModelPaths
 from chocho_dask.formats.files import GEOTIFF, PNG, StrPath, check_target
 from chocho_dask.geography import Box
 from chocho_dask.tasks import Reducer, reducer, task
@@ -110,7 +114,7 @@ class GridPlan:
         header, empty = self.header, True
         if picture is not None:
             check_target(picture.path, *self.inputs, kind=PNG)
-            picture.check_unit(header)
+            picture.check_unit(is_ratio=header.ratio is not None)
         planned = self.band_sums(grid_layout(header).bands(), scheduler)
         overall = _Overall(self) if picture else None
         stage, tasks = "ratio" if header.ratio else "grid", sum(one.tasks for one in planned)
@@ -127,9 +131,10 @@ class GridPlan:
         if empty:
             south, north = header.latitude_edges[[0, -1]]
             west, east = header.longitude_edges[[0, -1]]
+            partner = header.ratio and f", with good {header.ratio.word} of the same overpass,"
             raise ChochoError(
                 f"no pixel has a column and a qa_value of {header.min_qa:g} or more"
-                f"{', with good formaldehyde of the same overpass,' if header.ratio else ''} in "
+                f"{partner or ''} in "
                 f"{Box((south, north), (west, east))}"
             )
         if picture and overall:
@@ -167,6 +172,9 @@ def grid(
     kernels: bool = False,
     like: StrPath | xr.Dataset | xr.DataArray | None = None,
     also: str | Sequence[str] = (),
+    rotate_about: tuple[float, float] | None = None,
+    wind: ModelPaths | None = None,
+    wind_level: float | None = None,
     output: StrPath | None = None,
     picture: StrPath | None = None,
     colour_limits: tuple[float, float] | None = None,
@@ -202,6 +210,11 @@ def grid(
         A model's netCDF file or Dataset, whose cells are taken in place of `resolution`.
     also
         Further L2 variables to average with the column's weights, such as "cloud_fraction_crb".
+    rotate_about
+        The longitude and latitude of a source. Each overpass is turned about it until the wind
+        blows toward the east. By default the grid then reaches about 220 km from the source.
+    wind, wind_level
+        The winds for `rotate_about`, as for `plume`.
     output
         A file to write, named .nc, .zarr or .tif. Only a part of the grid is then held in memory.
     picture
@@ -223,7 +236,20 @@ def grid(
     >>> monthly = chocho_dask.grid("l2/", 0.25, period="month", output="monthly.tif")
     """
     drawn = MapPicture.asked(picture, colour_limits)
-    choices = GridChoices(resolution, like, bbox, period, min_qa, gas, column, kernels, also)
+    choices = GridChoices(
+        resolution,
+        like,
+        bbox,
+        period,
+        min_qa,
+        gas,
+        column,
+        kernels,
+        also,
+        rotate_about,
+        wind,
+        wind_level,
+    )
     plan = plan_grid(l2, choices, output, "chocho_dask.grid")
     return plan.compute(output, drawn, progress=progress)
 
@@ -240,9 +266,28 @@ class GridChoices(NamedTuple):
     column: str | None
     kernels: bool
     also: str | Sequence[str]
+    rotate_about: tuple[float, float] | None
+    wind: ModelPaths | None
+    wind_level: float | None
 
-    def cells(self) -> Cells:
-        box = None if self.bbox is None else Box.from_edges(*self.bbox)
+    def site(self) -> Site | None:
+        """The source to rotate about."""
+        if (self.rotate_about is None) != (self.wind is None) or (
+            self.wind_level and not self.wind
+        ):
+            raise SettingsError("--rotate-about and --wind need each other")
+        if self.rotate_about is None:
+            return None
+        if self.kernels or self.like is not None or self.period == "orbit":
+            raise SettingsError(
+                "turned pixels do not lie where they were measured, so --rotate-about cannot go "
+                "with --kernels, --like or --period orbit"
+            )
+        return Site.given(self.rotate_about)
+
+    def cells(self, site: Site | None) -> Cells:
+        usual = None if site is None else box_around(site)
+        box = usual if self.bbox is None else Box.from_edges(*self.bbox)
         if self.like is None:
             return Cells.covering(self.resolution, box)
         if str(self.resolution) != str(DEFAULT_RESOLUTION):
@@ -252,7 +297,9 @@ class GridChoices(NamedTuple):
 
 def plan_grid(l2: L2Data, choices: GridChoices, output: StrPath | None, command: str) -> GridPlan:
     check_period(choices.period)
-    cells, per_orbit = choices.cells(), choices.period == "orbit"
+    site = choices.site()
+    winds = site and open_winds(site, choices.wind, choices.wind_level)
+    cells, per_orbit = choices.cells(site), choices.period == "orbit"
     also = list(dict.fromkeys([choices.also] if isinstance(choices.also, str) else choices.also))
     gas, fits = choices.gas, cells.rows * cells.columns <= limits.MAX_KERNEL_GRID_CELLS
     needed = [*also, *(CENTRES if choices.kernels or per_orbit else ())]
@@ -267,7 +314,10 @@ def plan_grid(l2: L2Data, choices: GridChoices, output: StrPath | None, command:
         gas, needed = "glyoxal", [*needed, *KERNEL_INPUTS]
     has_room = fits and (output is None or map_format(Path(output)) != GEOTIFF)
     optional = (LAND_FLAG,) if choices.kernels else KERNEL_INPUTS if per_orbit and has_room else ()
-    source = open_input(l2, gas, choices.column, choices.min_qa, needed, if_all_have=optional)
+    read = (SURFACE_PRESSURE,) if site else optional
+    source = open_input(l2, gas, choices.column, choices.min_qa, needed, if_all_have=read)
+    if site and winds:
+        source = turned(source, site, winds, cells)
 
     layers = 0
     if optional and set(KERNEL_INPUTS) <= set(source.further):
@@ -280,7 +330,8 @@ def plan_grid(l2: L2Data, choices: GridChoices, output: StrPath | None, command:
         log.warning("the superobservations get no averaging kernels, since %s", cause)
     described = {name: _describe(name, source.further[name]) for name in also}
     has_land = choices.kernels and LAND_FLAG in source.further
-    more = {"layers": layers, "has_land": has_land, "also": described}
+    more: dict[str, Any] = {"layers": layers, "has_land": has_land, "also": described}
+    more["rotated_about"] = site and (site.longitude, site.latitude)
     plan = plan_cells(source, cells, choices.period, None, command, **more)
     if isinstance(choices.like, str | PathLike):
         plan = replace(plan, inputs=[*plan.inputs, Path(choices.like).expanduser()])

@@ -26,7 +26,7 @@ from chocho_dask.analysis.reading.stale_units import check_magnitude
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import ChochoError, InputError, SettingsError
 from chocho_dask.formats.files import LIBRARY_LOCK, StrPath
-from chocho_dask.formats.products.gases import HCHO, Gas
+from chocho_dask.formats.products.gases import Gas
 from chocho_dask.tasks import Reducer
 
 log = logging.getLogger(__name__)
@@ -141,7 +141,9 @@ def _have_parts(inputs: list[_Input]) -> bool:
 def _check_alike(one: _Input, first: _Input) -> None:
     if one.header.ratio != first.header.ratio:
         own, other = (
-            "a ratio with hcho_min_qa {:g} and significance {:g}".format(*x.header.ratio)
+            "a ratio with {}_min_qa {:g} and significance {:g}".format(
+                x.header.ratio.gas.name, *x.header.ratio[1:]
+            )
             if x.header.ratio
             else "a grid of columns"
             for x in (one, first)
@@ -164,6 +166,7 @@ def _check_alike(one: _Input, first: _Input) -> None:
         ("latitude_edges", "latitudes"),
         ("longitude_edges", "longitudes"),
         ("min_qa", "lowest qa_value"),
+        ("rotated_about", "rotation about a source"),
     ):
         if not np.array_equal(getattr(one.header, field), getattr(first.header, field)):
             raise InputError(one.name, f"it differs from {first.name} in its {what}")
@@ -266,7 +269,7 @@ def _sums(maps: xr.Dataset, header: GridHeader, source: str) -> PlaceSums:
     parts = {part: cells(f"{gas.column}_{part}") for part in list(PARTS)[:-1]}
     own = of_gas(gas)
     shared = part_terms(weight, np.sqrt(own[1]) / weight, parts)
-    terms = [weight, *own, count, *shared, *(of_gas(HCHO) if header.ratio else ())]
+    terms = [weight, *own, count, *shared, *(of_gas(header.ratio.gas) if header.ratio else ())]
     further = further_terms(header)
     sums = np.empty((index.size, max((x.stop for x in further.values()), default=len(terms))))
     sums[:, : len(terms)] = np.column_stack(terms)

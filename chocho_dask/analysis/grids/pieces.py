@@ -7,7 +7,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -112,8 +112,9 @@ class _Wanted(NamedTuple):
     parts: bool
 
     def further(self, inputs: Iterable[Container[object]]) -> list[str]:
-        whole = all(name in one for one in inputs for name in self.if_all_have)
-        return list(dict.fromkeys([*self.also, *(self.if_all_have if whole else ())]))
+        every = list(inputs)
+        shared = [name for name in self.if_all_have if all(name in one for one in every)]
+        return list(dict.fromkeys([*self.also, *shared]))
 
     def names(self, gas: Gas, further: Sequence[str], present: Container[object]) -> dict[str, str]:
         """The variables to read from one input: their names in `Pixels`, and in the input."""
@@ -125,6 +126,12 @@ class _Wanted(NamedTuple):
         if gas == _REFINED and _REFINED_TRUENESS in present:
             names[gas.trueness] = _REFINED_TRUENESS
         return names
+
+
+def paths_in(l2: L2Data) -> list[Any] | None:
+    """The paths that were given, or None if there is a Dataset among them."""
+    given: list[Any] = [l2] if isinstance(l2, xr.Dataset | str | PathLike) else list(l2)
+    return None if any(isinstance(one, xr.Dataset) for one in given) else given
 
 
 def open_input(
@@ -139,15 +146,15 @@ def open_input(
 ) -> L2Input:
     """Plan the reading. The default column is the standard one, if the input has it.
 
-    The variables `also` must be there. Those of `if_all_have` are read only if none is missing,
+    The variables `also` must be there. Each of `if_all_have` is read only if no input lacks it,
     and with `parts`, those that the parts of the error need are read where they are.
     """
     GLYOXAL.with_column(column or "standard")
     lowest_qa = None if min_qa is None else stored_qa(min_qa)
     wanted = _Wanted(gas, column, lowest_qa, also, if_all_have, parts)
-    given: list[Any] = [l2] if isinstance(l2, xr.Dataset | str | PathLike) else list(l2)
-    if not any(isinstance(one, xr.Dataset) for one in given):
-        return _from_files(given, wanted)
+    if (paths := paths_in(l2)) is not None:
+        return _from_files(paths, wanted)
+    given: list[Any] = [l2] if isinstance(l2, xr.Dataset) else list(cast("Iterable[Any]", l2))
     if not all(isinstance(one, xr.Dataset) for one in given):
         raise ChochoError("give either paths or Datasets; `open_l2` makes a Dataset of paths")
     return _from_datasets(given, wanted)

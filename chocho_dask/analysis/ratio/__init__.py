@@ -1,1 +1,1 @@
-"""The ratio of glyoxal to formaldehyde."""
+"""The ratio of glyoxal to formaldehyde or to NO2."""

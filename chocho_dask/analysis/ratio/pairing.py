@@ -1,6 +1,6 @@
-"""Giving each glyoxal pixel the formaldehyde pixel of the same place and overpass.
+"""Giving each glyoxal pixel the other gas's pixel of the same place and overpass.
 
-Both gases come from one detector, so the partner is as a rule the pixel with the same time and
+The gases are measured together, so the partner is as a rule the pixel with the same time and
 row. Whatever the files' shapes, it is the one whose footprint holds the glyoxal pixel's centre.
 """
 
@@ -12,41 +12,40 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed, delayed
 
+from chocho_dask.analysis.grids.grid_file import RATIO_GASES
 from chocho_dask.analysis.grids.pieces import L2Input, Piece, Pixels, Reader
 from chocho_dask.analysis.reading.selection import SAME_SCANLINE, runs
 from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.errors import ChochoError
-from chocho_dask.formats.products.gases import HCHO
 
 #: The variable that tells which glyoxal pixels have the same partner.
 PARTNER = "partner"
+#: The variables with the partner's column, precision and trueness.
+PARTNER_VALUES = ("partner_column", "partner_precision", "partner_trueness")
 #: Measurements further apart than this are of different overpasses.
 _OVERPASS = np.timedelta64(5, "m")
 #: A centre is tried in the footprints of this many pixels around it.
 _NEAREST = 4
 
 
-def paired(glyoxal: L2Input, formaldehyde: L2Input) -> tuple[L2Input, int]:
+def paired(glyoxal: L2Input, other: L2Input) -> tuple[L2Input, int]:
     """Glyoxal's pixels that have a good partner, and how many scanlines have no overpass."""
-    starts, ends = (np.array([f(x.times) for x in formaldehyde.pieces]) for f in (np.min, np.max))
+    starts, ends = (np.array([f(x.times) for x in other.pieces]) for f in (np.min, np.max))
     pieces, alone = [], 0
     for piece in glyoxal.pieces:
         first, last = piece.times.min() - _OVERPASS, piece.times.max() + _OVERPASS
-        near = [
-            formaldehyde.pieces[at] for at in np.flatnonzero((starts <= last) & (ends >= first))
-        ]
+        near = [other.pieces[at] for at in np.flatnonzero((starts <= last) & (ends >= first))]
         alone += int((_gaps(piece.times, near) > _OVERPASS).sum()) if near else piece.times.size
         pieces.append(piece._replace(reader=functools.partial(_reader, piece, near)))
     if alone == sum(piece.times.size for piece in pieces):
-        own = (f"{x.pieces[0].times[0].astype('M8[m]')}" for x in (glyoxal, formaldehyde))
-        raise ChochoError(
-            "glyoxal and formaldehyde share no overpass: they start at {} and at {}".format(*own)
-        )
-    comments = (line for x in (glyoxal, formaldehyde) for line in x.comment.splitlines())
+        own = (f"{x.pieces[0].times[0].astype('M8[m]')}" for x in (glyoxal, other))
+        cause = f"glyoxal and {RATIO_GASES[other.gas.name]} share no overpass"
+        raise ChochoError("{}: they start at {} and at {}".format(cause, *own))
+    comments = (line for x in (glyoxal, other) for line in x.comment.splitlines())
     both = glyoxal._replace(
-        has_trueness=glyoxal.has_trueness and formaldehyde.has_trueness,
+        has_trueness=glyoxal.has_trueness and other.has_trueness,
         comment="\n".join(dict.fromkeys(comments)),
-        inputs=glyoxal.inputs + formaldehyde.inputs,
+        inputs=glyoxal.inputs + other.inputs,
         pixels=2 * glyoxal.pixels,
         pieces=pieces,
     )
@@ -87,8 +86,7 @@ def _read_pairs(read: Reader, *read_others: Reader) -> Pixels | None:
     if not read_others or (pixels := read()) is None:
         return None
     centres = _vectors(*pixels.corners).mean(axis=1)
-    names = HCHO.column, HCHO.precision, HCHO.trueness
-    found = {name: np.full(pixels.column.shape, np.nan, np.float32) for name in names}
+    found = {name: np.full(pixels.column.shape, np.nan, np.float32) for name in PARTNER_VALUES}
     partners = np.full(pixels.column.shape, -1)
     others = [other for other in (one() for one in read_others) if other is not None]
     waiting = np.isfinite(pixels.column) & np.isfinite(centres).all(axis=0)
@@ -98,10 +96,12 @@ def _read_pairs(read: Reader, *read_others: Reader) -> Pixels | None:
         for other in others:
             own, partner = search(pixels.times, centres, waiting, other)
             waiting.flat[own], partners.flat[own] = False, before + partner
-            for name in set(names) & set(other.variables):
-                found[name].flat[own] = other.variables[name].ravel()[partner]
+            names = other.gas.column, other.gas.precision, other.gas.trueness
+            for values, name in zip(found.values(), names, strict=True):
+                if name in other.variables:
+                    values.flat[own] = other.variables[name].ravel()[partner]
             before += other.column.size
-    column = np.where(np.isfinite(found[HCHO.column]), pixels.column, np.nan)
+    column = np.where(np.isfinite(found[PARTNER_VALUES[0]]), pixels.column, np.nan)
     more = {pixels.gas.column: column, PARTNER: partners, **found}
     return replace(pixels, variables={**pixels.variables, **more})
 

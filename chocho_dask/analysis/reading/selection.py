@@ -85,8 +85,17 @@ def runs(mask: Mask) -> list[range]:
     return [range(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
 
 
-def find_l2_files(paths: Paths, gas: Gas | None) -> list[Path]:
-    """Folders give their files with L2 names. A file given by itself may have any name."""
+def files_by_gas(paths: Paths) -> dict[str, list[Path]]:
+    """The L2 files by the name of their gas. A file without an S5P name is asked what it holds."""
+    _, by_gas, others = _search(paths)
+    found = {gas.name: files for gas, files in by_gas.items()}
+    for path in others:
+        found.setdefault(open_l2_file(path, everything=False).gas.name, []).append(path)
+    return found
+
+
+def _search(paths: Paths) -> tuple[list[Path], dict[Gas, list[Path]], list[Path]]:
+    """What the paths match; the files with L2 names there, by gas; and other files given singly."""
     given = [Path(paths)] if isinstance(paths, str | PathLike) else [Path(x) for x in paths]
     if not given:
         raise ChochoError("no L2 files were given")
@@ -103,6 +112,12 @@ def find_l2_files(paths: Paths, gas: Gas | None) -> list[Path]:
             log.warning("%s is passed over; unpack it first", path)
         elif path in named and not (name or parse_auxiliary_name(path.name)):
             others.append(path)
+    return tops, by_gas, others
+
+
+def find_l2_files(paths: Paths, gas: Gas | None) -> list[Path]:
+    """Folders give their files with L2 names. A file given by itself may have any name."""
+    tops, by_gas, others = _search(paths)
     if gas is None and len(by_gas) > 1:
         if GLYOXAL not in by_gas:
             names = " and ".join(sorted(one.name for one in by_gas))
@@ -118,7 +133,7 @@ def find_l2_files(paths: Paths, gas: Gas | None) -> list[Path]:
         return tops[:1]  # Opening it tells what it is instead.
     what = gas.name if gas else "glyoxal, CO, formaldehyde or NO2"
     hint = "files without an S5P name are read if you name them, or give a pattern such as *.nc"
-    raise InputError(given[0], f"it holds no L2 file of {what}; {hint}")
+    raise InputError(tops[0], f"it holds no L2 file of {what}; {hint}")
 
 
 def _unique(files: list[L2File]) -> Iterator[tuple[L2File, Mask]]:

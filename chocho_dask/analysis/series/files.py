@@ -276,7 +276,10 @@ def write_series(
     write_page(
         folder / PAGE,
         "series.html",
-        what=gas[0].upper() + gas[1:] + (" over formaldehyde" if is_ratio else ""),
+        what=gas[0].upper()
+        + gas[1:]
+        + (f" over {_GASES[result.attrs['ratio_to']]}" if is_ratio else ""),
+        other=_GASES.get(result.attrs.get("ratio_to", "")),
         about=result.attrs,
         unit=unit,
         labels=labels,

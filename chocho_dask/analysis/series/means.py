@@ -28,7 +28,7 @@ from chocho_dask.analysis.regions.named import Region, box_region, read_regions
 from chocho_dask.analysis.series.files import check_series_folder, write_series
 from chocho_dask.analysis.series.overlap import RegionIndex, index_regions, region_overlaps
 from chocho_dask.analysis.series.trends import PACIFIC, MonthlyMeans, check_length, trends
-from chocho_dask.arrays import EPOCH, MOLECULES_PER_MOLE, Floats, Mask
+from chocho_dask.arrays import EARTH_RADIUS_KM, EPOCH, MOLECULES_PER_MOLE, Floats, Mask
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath
 from chocho_dask.geography import Box
@@ -37,7 +37,6 @@ from chocho_dask.tasks import reducer, task
 #: Turns sums into the table's columns, each [region]. The value and its random error come first.
 Figures = Callable[[PlaceSums], dict[str, Floats]]
 
-_EARTH_KM = 6371.0072
 #: The last terms of a region's sums: the weight times the time in days, and the number of hits on
 #: the region's sample points.
 _TIME, _HITS = -2, -1
@@ -142,7 +141,7 @@ class SeriesPlan:
             )
         seen = np.array([row["pixels"][: len(self.regions)].any() for row in rows])
         if not seen.any():
-            partner = ", with good formaldehyde," if self.about["product_type"] == "ratio" else ""
+            partner = ", with a good partner," if self.about["product_type"] == "ratio" else ""
             days = [part.day for parts in planned.parts for part in parts]
             raise ChochoError(
                 f"no pixel in any region has a column and a qa_value of {self.source.min_qa:g} or "
@@ -204,7 +203,11 @@ class SeriesPlan:
             variables[name] = ("region", "month"), stacked(months, of), units(of)
         coordinates = {
             "region": np.array([region.name for region in self.regions], object),
-            "area": ("region", index.areas[: len(self.regions)] * _EARTH_KM**2, {"units": "km2"}),
+            "area": (
+                "region",
+                index.areas[: len(self.regions)] * EARTH_RADIUS_KM**2,
+                {"units": "km2"},
+            ),
             "time": periods[:, 0].astype("M8[ns]"),
             "period": ("time", [period_label(a, b, self.period) for a, b in periods]),
             "month": np.arange(1, 13),

@@ -12,7 +12,7 @@ from chocho_dask import limits
 from chocho_dask.analysis.stations.readers.headings import key, words
 from chocho_dask.analysis.stations.readers.records import Position, Station, name_key
 from chocho_dask.analysis.stations.readers.units import number, plain
-from chocho_dask.arrays import Floats
+from chocho_dask.arrays import EARTH_RADIUS_KM, Floats
 from chocho_dask.errors import InputError
 from chocho_dask.formats.spreadsheet import Table, read_tables
 
@@ -159,7 +159,7 @@ def distance(one: Position, latitudes: Floats | float, longitudes: Floats | floa
     own_up, own_east = np.radians(one)
     haversine = np.sin((up - own_up) / 2) ** 2
     haversine += np.cos(up) * np.cos(own_up) * np.sin((east - own_east) / 2) ** 2
-    return np.asarray(2 * 6371.0 * np.arcsin(np.sqrt(np.minimum(haversine, 1))))
+    return np.asarray(2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1))))
 
 
 def fixed_position(path: Path, latitudes: Floats, longitudes: Floats) -> Position | None:
