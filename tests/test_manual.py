@@ -162,6 +162,7 @@ def desk(client, tmp_path_factory):
     summary = chocho_dask.run(folders.tiny_day(folder), folder / "l2", quick)
     shutil.copy(*folders.l2(folder / "l2", folders.AMAZON), folder / "official.nc")
     shutil.copy(ROOT / "deploy/cluster.toml", folder)
+    (folder / "apriori.toml").write_text(*blocks(ROOT / "docs/air-mass-factors.md", "toml"))
     write_netcdf(folder / "model.nc", model())
     write_qdoas_project(folder, summary.days[0].radiance_reference)
     chocho_dask.grid(folder / "l2", 5, period="day", output=folder / "daily/15.nc")
