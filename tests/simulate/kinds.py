@@ -1,9 +1,10 @@
 """Print the table of bias and noise by kind of scene that stands in docs/validation.md.
 
-    python -m tests.simulate.kinds FOLDER
+    python -m tests.simulate.kinds FOLDER SPECTRA
 
 This simulates a realistic day in FOLDER, processes it with the default settings, and compares the
-vertical columns of the pixels with qa_value >= 0.5 with the truth.
+vertical columns of the pixels with qa_value >= 0.5 with the truth. SPECTRA is a folder of the
+laboratory spectra. The embedded ones will not do: the corrections for NO2 need its real bands.
 """
 
 import shutil
@@ -17,6 +18,7 @@ import numpy as np
 import chocho_dask
 from chocho_dask.arrays import MOLECULES_PER_MOLE
 from chocho_dask.formats.products.layout import COLUMN, DETAILS, FACTOR, PRODUCT, REFINED
+from chocho_dask.formats.spectra.published import MANIFEST, load_spectra
 from chocho_dask.simulate import Scene, read_truth, simulate_day
 
 #: One orbit over the Pacific, and five with much land. The pixels have their real size.
@@ -46,11 +48,11 @@ class Figures(NamedTuple):
         return self.noise / np.sqrt(self.pixels)
 
 
-def process(folder):
+def process(folder, spectra):
     """The good pixels' truth and results, by name."""
-    simulate_day(folder, SCENE)
+    simulate_day(folder, SCENE, load_spectra(spectra, MANIFEST))
     settings = chocho_dask.Settings(processing={"chunk_scanlines": 1024, "report": False})
-    summary = chocho_dask.run(folder / "granules", folder / "l2", settings)
+    summary = chocho_dask.run(folder / "granules", folder / "l2", settings, spectra=spectra)
     truth = read_truth(folder)
     for orbit, true in truth.items():
         files = (next(folder.glob(f"granules/*{x}*_{orbit}_*")) for x in ("RA_BD4", "NO2"))
@@ -69,7 +71,7 @@ def informed_factor(granule, true):
         plume_height=(pixel, np.where(plume, height, np.nan), {"units": "km"}),
         aerosol_optical_depth=(pixel, true["smoke"]),
         # The NO2 file takes the smoke for a cloud, which would count it twice.
-        cloud_fraction_crb=granule["cloud_fraction_crb"].where(~plume, 0),
+        cloud_fraction_crb=granule["cloud_fraction_crb"].where(~plume).fillna(0),
     )
     settings = chocho_dask.Settings(amf={"clouds": True})
     return chocho_dask.steps.air_mass_factors(granule, settings)[FACTOR].values
@@ -106,15 +108,15 @@ def kinds(pixels):
     # A plume has NO2 of its own, and is too rare to ask for plain ground below it.
     smoky = (smoke > 0.2) & ~has["low cloud"] & ~has["thin cloud"]
     # Errors of opposite sign would cancel in one mean over all colours.
-    central = np.isin(pixels["colour_band"], (1, 2))
+    central = np.isin(pixels["colour_band"], (1, 2, 3))
     town = only["no2"] & (pixels["town"] > 1e14)
     return {
         "Clear sea": plain & ~pixels["land"],
         "Clear land": plain & pixels["land"],
         "Lakes": only["lake"],
         "Hills": only["hill"],
-        "Ground with a band at 445 or 450 nm": only["colour"] & central,
-        "Ground with a band at 438, 455 or 459 nm": only["colour"] & ~central,
+        "Ground with a band at 445, 450 or 455 nm": only["colour"] & central,
+        "Ground with a band at 438 or 459 nm": only["colour"] & ~central,
         "Sand": only["sand"],
         "Towns, NO2 up to 2e16": town & (pixels["no2_slant_column"] <= 2e16),
         "Towns, NO2 above 2e16": town & (pixels["no2_slant_column"] > 2e16),
@@ -155,4 +157,4 @@ def table(found):
 
 
 if __name__ == "__main__":
-    print(table(figures(process(Path(sys.argv[1])))))
+    print(table(figures(process(*map(Path, sys.argv[1:])))))
