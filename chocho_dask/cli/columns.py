@@ -49,7 +49,8 @@ def refine(
     """Copy L2 files, and add a column with less noise.
 
     It needs no radiances, and takes glyoxal files from here or from S5P-PAL. Give whole days, since
-    each day's Pacific orbits tell what is noise. The inputs are never changed.
+    each day's Pacific orbits tell what is noise. An older refined column is made anew. The inputs
+    are never changed.
     """
     from chocho_dask.analysis.refining import refine_files
 

@@ -18,9 +18,10 @@ from chocho_dask.settings.columns import BackgroundSettings
 #: A shift of the slant columns beyond this is worth a warning.
 NOTABLE_SHIFT = 1e14
 
-#: Means are taken over patches of this many granules, bands and rows.
-_PATCH = (1, 3, 15)
-_MIN_PIXELS = 30
+#: Means are taken over patches of this many bands and rows. A thinned-out swath has wider rows, so
+#: its patches have fewer: a thirtieth of them, but at least `_FEWEST_ROWS`.
+_BANDS, _ROWS, _FEWEST_ROWS = 3, 15, 3
+_MIN_PIXELS = 10
 #: The excess slant column and the standard errors that a patch needs: for the core of a plume,
 #: and for the skirt that is joined to a core.
 _CORE, _SKIRT = (4e14, 5.0), (1e14, 1.5)
@@ -91,7 +92,7 @@ def largest_shift(shift: Floats) -> float:
     """The largest mean of a [latitude bin, row] table over neighbouring rows, without its sign."""
     from scipy.ndimage import uniform_filter1d
 
-    return float(np.abs(uniform_filter1d(shift, _PATCH[-1], mode="nearest")).max())
+    return float(np.abs(uniform_filter1d(shift, _ROWS, mode="nearest")).max())
 
 
 def _plumes(count: Floats, excess: Floats) -> Mask:
@@ -107,8 +108,9 @@ def _plumes(count: Floats, excess: Floats) -> Mask:
     mean = np.nan_to_num(mean - by_band.clip(-_NATURAL, _NATURAL)[:, None])
     noise = 1.4826 * np.median(np.abs(mean * np.sqrt(count))[seen])
 
+    patch = 1, _BANDS, min(max(count.shape[-1] // 30 | 1, _FEWEST_ROWS), _ROWS)
     pixels, total = (
-        uniform_filter(x, _PATCH, mode="constant") * np.prod(_PATCH) for x in (count, mean * count)
+        uniform_filter(x, patch, mode="constant") * np.prod(patch) for x in (count, mean * count)
     )
     pixels = np.maximum(pixels.round(), 1)
     core, skirt = (
@@ -118,4 +120,4 @@ def _plumes(count: Floats, excess: Floats) -> Mask:
     core &= pixels >= _MIN_PIXELS
     # The same cell of two granules lies in two places, so a plume grows only within one.
     plumes = binary_propagation(core, np.ones((1, 3, 3)), skirt)
-    return np.asarray(maximum_filter(plumes, _PATCH) & seen)
+    return np.asarray(maximum_filter(plumes, patch) & seen)

@@ -26,6 +26,7 @@ from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.metadata import metadata
 from chocho_dask.settings import Settings
 from chocho_dask.steps import graphs
+from chocho_dask.steps.air_mass import background_factors
 from chocho_dask.steps.auxiliary import BACKGROUND_TABLE, background_dataset
 from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import as_list, require_rows, require_same_pixels, take
@@ -92,7 +93,7 @@ def background(
         )
     settings, inputs = settings_after(settings, slant[0], factors[0]), []
     for columns, mass in zip(slant, factors, strict=True):
-        inputs.append(slant_inputs(columns, settings) | take(mass, _FACTORS))
+        inputs.append(slant_inputs(columns, settings) | background_factors(mass))
         inputs[-1] |= take(columns, (), FIELDS)
         require_rows(columns, slant[0].sizes["ground_pixel"], "the first granule")
         require_same_pixels(columns, mass)

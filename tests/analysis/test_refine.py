@@ -13,7 +13,13 @@ from chocho_dask import ChochoError
 from chocho_dask.analysis.report.checks import check_day
 from chocho_dask.analysis.report.tally import tally_file
 from chocho_dask.flags import RefinementFlag
-from chocho_dask.formats.products.layout import DETAILS, REFINED, REFINED_VARIABLES
+from chocho_dask.formats.products.layout import (
+    DETAILS,
+    FACTOR,
+    REFINED,
+    REFINED_TRUENESS,
+    REFINED_VARIABLES,
+)
 from tests.analysis.l2_files import as_official
 from tests.analysis.pages import Page, chocho
 from tests.products import COLUMN, MOLECULES, attributes, read
@@ -66,6 +72,7 @@ def test_official_files_gain_the_column_and_lose_nothing(hard_run, official, tmp
             np.testing.assert_array_equal(np.isfinite(new[name]), np.isfinite(old[COLUMN]))
         kept = attributes(tmp_path / path.name)
         assert kept["history"].startswith(attributes(path)["history"] + "\n")
+        assert kept["refinement_method"] == 2
         assert kept["processor_name"] == attributes(path)["processor_name"]
     values = pixels(hard_run, tmp_path.iterdir())
     standard, refined = errors(values)
@@ -81,10 +88,50 @@ def test_a_file_of_the_first_release_with_too_few_pixels_keeps_its_noise(tmp_pat
     values = read(copy)
     # Only the correction for NO2 differs.
     np.testing.assert_allclose(values[REFINED], values[COLUMN], atol=6e13 / MOLECULES)
-    precisions = (values[f"{name}_precision"] for name in (REFINED, COLUMN))
-    np.testing.assert_allclose(*precisions, rtol=5e-3)
+    fitted = values["fitted_slant_columns_precision"][..., 0]
+    np.testing.assert_allclose(values[f"{REFINED_SLANT}_precision"], fitted, rtol=1e-3)
     assert (values["refinement_flags"][np.isfinite(values[COLUMN])] & RefinementFlag.NO_OCEAN).all()
     assert "no pixels of the Pacific" in caplog.text
+
+
+def test_a_column_of_the_first_method_is_made_anew_and_the_file_says_so(tmp_path):
+    (old,) = (RELEASED.parents[1] / "0.2.0").glob("*L2__CHOCHO*")
+    assert REFINED in read(old)
+    assert "refinement_method" not in attributes(old)
+    (copy,) = chocho_dask.refine(old, tmp_path)
+    assert attributes(copy)["refinement_method"] == 2
+    assert read(copy).keys() - read(old).keys() == set(REFINED_TRUENESS)
+    assert not np.array_equal(read(copy)[REFINED], read(old)[REFINED], equal_nan=True)
+    l2 = chocho_dask.open_l2(copy)
+    errors = (l2[f"{REFINED}_{name}"] for name in ("precision", "trueness"))
+    np.testing.assert_allclose(l2[f"{REFINED}_total_error"], np.hypot(*errors))
+
+
+def test_the_trueness_grows_with_the_column_but_not_with_noise(hard_run):
+    values = pixels(hard_run, hard_run.l2_files)
+    standard, own = (values[f"{name}_trueness"] * MOLECULES for name in (COLUMN, REFINED))
+    column, factor = values[REFINED] * MOLECULES, values[FACTOR]
+    strong = values[REFINED] > 3 * values[f"{REFINED}_precision"]
+    of_slant = values[f"{REFINED_SLANT}_trueness"] * MOLECULES
+    by_hand = np.hypot(of_slant, values[f"{FACTOR}_trueness"] * column) / factor
+    np.testing.assert_allclose(own[strong], by_hand[strong], rtol=3e-3)
+    assert np.median(own[strong] / standard[strong]) > 2
+    assert (own > 0.998 * standard).all()
+    assert not (values[f"{REFINED}_kernel_trueness"] * MOLECULES > own).any()
+    sea = values["land_ocean_flag"] == 0
+    assert np.mean(own[sea] / standard[sea]) < 1.15
+
+
+def test_an_official_correction_for_no2_is_replaced_whatever_its_line(hard_run, official, tmp_path):
+    path = shutil.copy(official[1], tmp_path)
+    before = read(*chocho_dask.refine(path, tmp_path / "before"))
+    no2 = before["fitted_slant_columns"][..., 2:4].sum(axis=-1) * MOLECULES
+    more = np.nan_to_num((no2 > 2e16) * 3e14 / MOLECULES)
+    assert np.count_nonzero(more) > 5
+    with netCDF4.Dataset(path, "a") as file:
+        file[f"{DETAILS}/{SLANT}"][0] = before[SLANT] - more
+    after = read(*chocho_dask.refine(path, tmp_path / "after"))
+    np.testing.assert_allclose(after[REFINED_SLANT], before[REFINED_SLANT], atol=1e12 / MOLECULES)
 
 
 def test_copies_can_be_refined_again_also_inside_the_input_folder(tmp_path):

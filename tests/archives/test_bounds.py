@@ -21,6 +21,7 @@ CHECKED = [
     "formats/test_hdf.py::test_any_damage_to_the_heap_gives_values_or_a_message",
     "formats/test_hdf.py::test_we_agree_with_hdf5_on_checksums_in_either_place",
     "spectroscopy/test_convolution.py",
+    "columns/test_refined.py::test_any_values_give_a_correction",
     "archives/test_reference.py::test_any_spectra_add_up_to_finite_sums",
     "amf/test_air_mass.py::test_any_number_gives_a_whole_pixel_or_none",
     "amf/test_model_field.py::test_regridding_conserves_the_column",

@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from chocho_dask.arrays import MOLECULES_PER_MOLE
 from chocho_dask.columns.no2 import no2_interference
+from chocho_dask.columns.refined import no2 as refined
 from chocho_dask.settings.columns import No2CorrectionSettings
 from chocho_dask.settings.fit import FitSettings
 from luts import derive_no2_correction as derive
@@ -64,6 +66,40 @@ def test_default_slope_follows_from_the_derivation_scenes_alone(experiment, tabl
 def test_correction_removes_two_thirds_of_the_error_in_held_out_scenes(uncorrected):
     left = uncorrected - no2_interference(DEFAULT, derive.SLANT[STRONG])
     assert np.all(np.linalg.norm(left, axis=0) < np.linalg.norm(uncorrected, axis=0) / 3)
+
+
+def test_the_refined_columns_numbers_follow_from_the_derivation_scenes_alone(experiment, table):
+    fits = derive.polluted(experiment, table["derivation_scenes"], table["derivation"])
+    coefficients, responses = derive.fit_refined(fits)
+    np.testing.assert_allclose(coefficients, refined.COEFFICIENTS, rtol=0.01)
+    for name, expected in refined.RESPONSES.items():
+        np.testing.assert_allclose(responses[name], expected, atol=0.05)
+
+
+def test_the_refined_correction_in_held_out_scenes(experiment, table):
+    """Each scene is a granule, whose stratosphere is found from its own clean third."""
+    pollution, left, no2 = np.append(np.zeros(8), derive.SPARSE_POLLUTION), [], []
+    pairs = zip(table["validation_scenes"], table["validation"], strict=True)
+    cases = [(derive.Scene(*s), t, cloud) for s, t in pairs for cloud in (0.0, 0.1)]
+    spectra = [experiment.cloudy(scene, t, pollution, cloud) for scene, t, cloud in cases]
+    names, columns, _ = experiment.fit_terms(np.concatenate(spectra), FitSettings())
+    for (scene, _, cloud), fitted in zip(cases, np.split(columns, len(cases)), strict=True):
+        given = zip(
+            ("cloud_fraction_crb", *refined.SCENE), (cloud, *scene[:2], scene.albedo), strict=True
+        )
+        values = {name: np.full((len(fitted), 1), value) for name, value in given}
+        pixels = refined.take_no2(
+            values | {"fitted_slant_columns": fitted[:, None]}, names, DEFAULT
+        )
+        latitude = np.zeros(pixels.slant.shape)
+        false = pixels.false_glyoxal(latitude, pixels.histogram(latitude)).sum(axis=0)[:, 0]
+        left.append((fitted[8:, 0] - false[8:]) * MOLECULES_PER_MOLE)
+        no2.append(fitted[8:, 2:4].sum(axis=1) * MOLECULES_PER_MOLE)
+    left, no2 = np.concatenate(left), np.concatenate(no2)
+    assert np.abs(left[no2 <= 2e16]).max() < 3e13
+    strong = left[(no2 > 4e16) & (no2 <= 6e16)]
+    assert np.sqrt(np.mean(strong**2)) < 5e13
+    assert np.mean(np.abs(strong) < 1e14) > 0.9
 
 
 def test_pukite_terms_remove_nine_tenths_in_every_scene(experiment, table, uncorrected):

@@ -8,9 +8,14 @@ import numpy as np
 import pytest
 
 import chocho_dask
+from benchmarks import ground
 from chocho_dask import ChochoError, Settings, steps
+from chocho_dask.doas.terms import required_spectra
 from chocho_dask.flags import RefinementFlag
 from chocho_dask.formats.products.layout import REFINED, REFINED_VARIABLES
+from chocho_dask.formats.spectra.published import load_spectra
+from chocho_dask.simulate import Scene, simulate_day
+from chocho_dask.steps.provenance import recording
 from tests.analysis.test_refine import errors, pixels, rms
 from tests.pipeline.folders import long
 from tests.products import COLUMN, MOLECULES, read
@@ -96,6 +101,46 @@ def test_a_few_minutes_over_land_gain_only_with_the_background(hard_run, standar
     precisions = (without[f"{name}_precision"] for name in (REFINED, COLUMN))
     np.testing.assert_allclose(*precisions, rtol=0.02)
     assert (without["refinement_flags"].values[good] & RefinementFlag.NO_OCEAN).all()
+
+
+def test_a_background_of_the_first_method_still_serves(hard_run, standard, tmp_path, caplog):
+    background = steps.open_auxiliary(hard_run.background).drop_vars("refinement_plume_shift")
+    older = steps.open_auxiliary(steps.write_auxiliary(background, tmp_path))
+    refined = steps.refine(standard[1], older).compute(scheduler="synchronous")
+    assert "was not screened for plumes" in caplog.text
+    expected = read(hard_run.l2_files[1])
+    np.testing.assert_allclose(refined[REFINED], expected[REFINED], rtol=1e-4, atol=CLOSE)
+    flags = refined["refinement_flags"].values[np.isfinite(expected[COLUMN])]
+    assert (flags & RefinementFlag.SECTOR_NOT_SCREENED).all()
+
+
+@pytest.mark.parametrize(
+    "tables", [{"fit": {"window": (433, 458)}}, {"no2_correction": {"enabled": False}}]
+)
+def test_another_fit_keeps_the_standard_correction_for_no2(standard, tables):
+    part = standard[1].isel(scanline=slice(1000, 1032))
+    usual, other = (
+        steps.refine(x)["refinement_flags"].values[np.isfinite(part[COLUMN].values)]
+        & RefinementFlag.STANDARD_NO2_CORRECTION
+        for x in (part, part.assign_attrs(recording(Settings(**tables))))
+    )
+    assert not usual.any()
+    assert other.all()
+
+
+@long
+def test_features_in_the_spectra_leave_the_two_columns_together(shared, tmp_path):
+    settings = Settings(input={"spectra": shared / "spectra"})
+    spectra = load_spectra(shared / "spectra", required_spectra(settings.fit, settings.calibration))
+    size = {"orbits": (0, 6, 13), "rows": 8, "scanlines": 3000, "chunks": (100, 8, 497)}
+    simulate_day(tmp_path, Scene.hard(**size, narrow=True, deflate_level=0), spectra)
+    depths = ground.features(spectra)
+    depths["plants"] = ground.reflectance(shared / "real/vegetation_reflectance.txt")
+    with dask.config.set(scheduler="synchronous"):
+        orbit = ground.land_orbit(tmp_path / "granules", settings)
+        for name in ("lake, 2 m", "hill", "band of 1 % at 450 nm", "plants"):
+            # The aim is 1.2e14, and with so few rows these means are uncertain by about 2e13.
+            assert np.abs(orbit.bias(orbit.fitted_with(depths[name]), 3, 4)).max() < 1.6e14, name
 
 
 def test_what_cannot_be_refined_is_refused_at_once(hard_run, standard):

@@ -210,7 +210,7 @@ def _in_units(name: str, variable: xr.Variable, units: str) -> xr.Variable:
 
 def _total_error(gas: Gas, variables: dict[str, xr.Variable]) -> xr.Variable:
     """Equation 3 of the user manual."""
-    random, systematic = variables[gas.precision], variables[gas.trueness]
+    random, systematic = variables[gas.precision], variables[gas.trueness_among(variables)]
     attributes = {
         "units": variables[gas.column].attrs["units"],
         "long_name": "random and systematic error of the column, added in quadrature",

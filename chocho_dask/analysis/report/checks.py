@@ -10,9 +10,11 @@ from chocho_dask.analysis.report.record import ReportRecord
 from chocho_dask.analysis.report.refinement import MOVED, RefinementSums
 from chocho_dask.analysis.report.tally import BINS_PER_DECADE, LOWEST_PRECISION, LOWEST_RMS, Tally
 from chocho_dask.arrays import Floats, Ints
+from chocho_dask.columns.sector_plumes import NOTABLE_SHIFT, largest_shift, screen
 
 #: Pixels that a row needs for its mean to count as a measure of its stripe.
 _MIN_STRIPE_PIXELS = 10
+PLUME_CHECK = "Shift by plumes in the Pacific"
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,18 @@ def check_day(tally: Tally, record: ReportRecord | None) -> list[Check]:
         Check("Median precision", median(tally.precision, LOWEST_PRECISION), high=1.5e15),
         Check("Stripes after correction", stripe_size(tally, 1), high=2.5e14),
         Check("Mean column", mean if whole else nan, low=0, high=5e14),
+        Check(PLUME_CHECK, _plume_shift(tally, record), high=NOTABLE_SHIFT),
         *_check_refinement(tally.refinement),
     ]
+
+
+def _plume_shift(tally: Tally, record: ReportRecord | None) -> float:
+    """What the run found in its background, or else what the files themselves show."""
+    if record is not None and record.plume_shift is not None:
+        return record.plume_shift
+    settings = tally.files[0].background
+    sums = [x.sector for x in tally.files if x.sector is not None and x.background == settings]
+    return largest_shift(screen(sums, settings).shift_left) if sums else math.nan
 
 
 def _check_refinement(sums: RefinementSums) -> list[Check]:

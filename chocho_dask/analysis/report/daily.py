@@ -12,7 +12,7 @@ import numpy as np
 from chocho_dask.analysis.drawing.page import Picture, write_page
 from chocho_dask.analysis.reading.selection import Paths, select_blocks
 from chocho_dask.analysis.report import figures
-from chocho_dask.analysis.report.checks import check_day
+from chocho_dask.analysis.report.checks import PLUME_CHECK, check_day
 from chocho_dask.analysis.report.record import ReportRecord, read_record, report_path
 from chocho_dask.analysis.report.tally import Tally, tally_file
 from chocho_dask.formats.files import check_folder
@@ -72,6 +72,7 @@ def write_report(path: Path, day: str, tally: Tally, record: ReportRecord | None
         record=record,
         no_record=_NO_RECORD,
         checks=check_day(tally, record),
+        plume_check=PLUME_CHECK,
         sections={
             "Maps": figures.maps(tally),
             "Across the swath": [figures.stripes(tally), *figures.calibration(tally)],

@@ -48,6 +48,8 @@ class ReportRecord(_Stored):
     left_out: dict[str, str]
     seconds: dict[str, float]
     example: ExampleFit | None
+    #: The most that plumes in the Pacific sector shift a standard slant column, in molec/cm2.
+    plume_shift: float | None = None
 
 
 def report_path(folder: Path, day: str) -> Path:

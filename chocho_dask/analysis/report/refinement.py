@@ -40,7 +40,9 @@ class Difference:
 
     @property
     def certain(self) -> float:
-        """The part of the mean's size that noise cannot explain."""
+        """The part of the mean's size that neither noise nor the NO2 correction explains."""
+        if self.name.startswith("NO₂"):
+            return 0
         return max(abs(self.mean) - STANDARD_ERRORS * self.error, 0)
 
     @property

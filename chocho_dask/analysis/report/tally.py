@@ -15,6 +15,7 @@ import numpy as np
 from chocho_dask.analysis.reading.fields import hundredths, scaled_to_moles
 from chocho_dask.analysis.report.refinement import RefinementSums, add_refinement
 from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Ints, Mask
+from chocho_dask.columns.background import BandSums, band_sums
 from chocho_dask.columns.quality import GOOD_QA, snow_or_ice
 from chocho_dask.errors import InputError
 from chocho_dask.flags import ERROR_BITS, Flag
@@ -79,6 +80,9 @@ class FileFacts:
     sector_pixels: Floats | None
     #: The good pixel with the largest column over precision: that ratio, scanline and row.
     strongest: tuple[float, int, int]
+    background: BackgroundSettings
+    #: Of the corrected slant columns in the background sector; None if the file misses it.
+    sector: BandSums | None
 
 
 @dataclass
@@ -131,7 +135,7 @@ def tally_file(path: Path) -> Tally:
         np.zeros(BINS, np.int64),
         RefinementSums(),
     )
-    strongest = (-np.inf, 0, 0)
+    strongest, parts = (-np.inf, 0, 0), []
     with open_hdf(path) as reader:
         for first in range(0, scanlines, step):
             block = _TalliedPixels(reader, stored, range(first, min(first + step, scanlines)))
@@ -140,7 +144,12 @@ def tally_file(path: Path) -> Tally:
             _add_stripes(tally, block, term, background.longitude)
             if "refined" in stored:
                 tally.refinement += _refinement(block, names, background, chunk)
+            if in_box(
+                block.latitude, block.longitude, background.latitude, background.longitude
+            ).any():
+                parts.append(_sector(block, background))
             strongest = max(strongest, block.strongest())
+    about |= {"background": background, "sector": sum(parts[1:], parts[0]) if parts else None}
     tally.files.append(FileFacts(path.name, counts=tally.counts, strongest=strongest, **about))
     return tally
 
@@ -315,6 +324,22 @@ def _add_stripes(
         np.where(used, x, 0).astype(float) * MOLECULES_PER_MOLE for x in (fitted, corrected)
     )
     tally.stripes += np.stack([x.sum(axis=0) for x in (used, before, after, after**2)])
+
+
+def _sector(block: _TalliedPixels, settings: BackgroundSettings) -> BandSums:
+    factor = block.floats("factor")
+    return band_sums(
+        settings,
+        latitude=block.latitude,
+        longitude=block.longitude,
+        slant=block.floats("corrected") * MOLECULES_PER_MOLE,
+        factor=factor,
+        factor_trueness=np.zeros_like(factor),
+        cloud_fraction=block.cloud,
+        solar_zenith=block.floats("solar_zenith"),
+        rms=block.rms,
+        snow_ice=block.raw("snow"),
+    )
 
 
 def _refinement(

@@ -80,7 +80,7 @@ def _block_sums(
     if not near:
         return {}
     column = file.read(gas.column, scanlines, lowest_qa)
-    names = (gas.precision, gas.trueness, GLYOXAL.precision)
+    names = (gas.precision, gas.trueness_among(file.fields), GLYOXAL.precision)
     errors = {
         name: file.read(name, scanlines) if name in file.fields else np.full_like(column, np.nan)
         for name in set(names)
@@ -204,7 +204,12 @@ def collocate(
     zone = None if series_timezone is None else str(series_timezone)
     hints = Hints(named, series_unit, zone, series_sheet)
     listed, measured, inputs = _read_stations(stations, series, hints)
-    blocks = select_blocks(paths, "glyoxal", everything=False, also=(gas.column, gas.precision))
+    blocks = select_blocks(
+        paths,
+        "glyoxal",
+        everything=False,
+        also=(gas.column, gas.precision, f"{gas.column}_trueness"),
+    )
     files = list(dict.fromkeys(block.file for block in blocks))
     for file in files:
         gas.check_column(file.path, file.fields)

@@ -32,8 +32,12 @@ class Gas:
 
     @property
     def trueness(self) -> str:
-        """The refined column has none of its own, and takes the standard column's."""
+        """In L2 files, the standard column's. A mean of either column stores its own so."""
         return f"{self.column.removesuffix(_REFINED)}_trueness"
+
+    def trueness_among(self, names: Container[object]) -> str:
+        """The column's own trueness. Refined columns of release 0.2.0 take the standard one's."""
+        return own if (own := f"{self.column}_trueness") in names else self.trueness
 
     @property
     def total_error(self) -> str:

@@ -1,6 +1,7 @@
 """The report that a run leaves for each day."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from chocho_dask.analysis.report.record import (
 )
 from chocho_dask.analysis.report.tally import Tally, tally_file
 from chocho_dask.arrays import MOLECULES_PER_MOLE
+from chocho_dask.columns.sector_plumes import largest_shift
 from chocho_dask.formats.names import parse_name
+from chocho_dask.formats.products.aux_pacific import PLUME_SHIFT
 from chocho_dask.formats.text import as_utf8
 from chocho_dask.pipeline.day.inputs import Day
 from chocho_dask.pipeline.job import DaySummary
@@ -46,7 +49,11 @@ def report_day(day: Day, summary: DaySummary, model: steps.DayModel | None) -> N
                 tally += tasks.result(parts.pop(0))
             example = _example(day, tally, model or _model(day, summary))
             record = ReportRecord(
-                l2_files=names, left_out=left_out, seconds=seconds, example=example
+                l2_files=names,
+                left_out=left_out,
+                seconds=seconds,
+                example=example,
+                plume_shift=_plume_shift(summary.background),
             )
             write_record(job.output, summary.day, record)
             # Drawn here, it would hold up the scheduler, and add 40 MB to the client's memory.
@@ -58,6 +65,12 @@ def report_day(day: Day, summary: DaySummary, model: steps.DayModel | None) -> N
         log.debug("the report failed here", exc_info=True)
     else:
         summary.report = path
+
+
+def _plume_shift(background: Path | None) -> float | None:
+    """From the background file, since the L2 files of a region do not show the Pacific."""
+    shift = None if background is None else steps.open_auxiliary(background).get(PLUME_SHIFT)
+    return None if shift is None else largest_shift(shift.values) * MOLECULES_PER_MOLE
 
 
 def _model(day: Day, summary: DaySummary) -> steps.DayModel:
