@@ -55,6 +55,16 @@ def convert(folder, where="project", text=PROJECT, **attributes):
     return convert_project(folder / "project.xml")
 
 
+def test_the_calibration_fits_those_of_its_cross_sections_that_the_window_has(folder):
+    listed = '<cross_section sym="NO2" ccfit="true"/><cross_section sym="O3" ccfit="true"/>'
+    text = PROJECT.replace("<preshift", f"<cross_sections>{listed}</cross_sections><preshift")
+    settings, notes = convert(folder, text=text)
+    assert settings.calibration.absorbers == ("NO2",)
+    assert notes == ['cross_section sym="O3": the calibration can only fit absorbers of the window']
+    (folder / "saved.toml").write_text(format_settings(settings))
+    assert read_settings(folder / "saved.toml") == settings
+
+
 def test_the_simulated_days_project(shared, tmp_path):
     folder = shared / "day" / "qdoas"
     settings, notes = convert_project(folder / "glyoxal.xml")

@@ -88,8 +88,24 @@ def _calibration(project: Project) -> Values:
         "shift_degree": project.number(child(calibration, "polynomial"), "shift"),
         "continuum_degree": _polynomial_degree(project, calibration),
         "squeeze": squeeze,
+        "absorbers": _calibration_absorbers(project, calibration) or None,
         **(_fitted_slit(project, calibration) if fits_slit else _given_slit(project)),
     }
+
+
+def _calibration_absorbers(project: Project, calibration: Element) -> list[str]:
+    """The names of the window's absorbers that the calibration fits too."""
+    names = {
+        term.get("sym"): "Ring" if term.get("cstype") == "ring" else term.get("sym", "")
+        for term in _fitted_terms(project)
+    }
+    fitted = []
+    for element in calibration.findall("cross_sections/cross_section"):
+        if element.get("sym") in names and is_on(element, "ccfit"):
+            fitted.append(names[element.get("sym")])
+        else:
+            project.note(element, "sym", "the calibration can only fit absorbers of the window")
+    return fitted
 
 
 def _fitted_slit(project: Project, calibration: Element) -> Values:

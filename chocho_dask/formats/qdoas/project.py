@@ -56,7 +56,6 @@ CALIBRATION = (
     Rule("window", "division", ("contiguous",), "the sub-windows are contiguous and equal"),
     Rule("preshift", "calculate", _OFF, "no first shift is searched for"),
     Rule("linear", "offpoly", ("none",), "the calibration fits no offset"),
-    Rule(_XS, "sym", (), "the calibration fits no cross-section"),
     *_SHIFT_RULES,
 )
 
