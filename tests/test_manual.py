@@ -23,6 +23,7 @@ from chocho_dask.pipeline.day import attempts
 from chocho_dask.simulate.spectra import embedded_spectra
 from tests import products
 from tests.amf.test_model_field import model, write_netcdf
+from tests.analysis import plumes
 from tests.analysis.l2_files import write_amazon, write_formaldehyde
 from tests.examples import CLAIMS, FUNCTIONS, example_of, run_example
 from tests.pipeline import folders
@@ -169,6 +170,9 @@ def desk(client, tmp_path_factory):
     shutil.copytree(folder / "l2", folder / "official", ignore=shutil.ignore_patterns("store"))
     write_station_tables(folder)
     write_amazon(folder / "regions.geojson")
+    fire = plumes.scene(0, 1, toward=270)
+    plumes.write(folder / "fire", fire)
+    plumes.era5(folder / "era5.nc", [fire.speed], [fire.toward])
     write_formaldehyde(folder / "hcho", *folders.l2(folder / "l2", folders.AMAZON))
     return folder
 

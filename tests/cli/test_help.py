@@ -40,4 +40,4 @@ def test_no_python_types_are_shown():
     pages = [help_of(job_order.pre_app), help_of(job_order.main_app)]
     pages += [help_of(app, name) for name in COMMANDS]
     assert re.findall(r"<\S+>|list\[|x>=|\{\w+\}", "".join(pages)) == []
-    assert "day|month|season|year|all" in help_of(app, "grid")
+    assert "week|month|season|year|all" in help_of(app, "grid")

@@ -15,20 +15,24 @@ from chocho_dask.analysis.reading.dataset import joined_comments
 from chocho_dask.analysis.reading.selection import Paths, ScanlineRange, filled, select_blocks
 from chocho_dask.analysis.stations.readers.records import Hints, Measurements, Series, Station
 from chocho_dask.analysis.stations.readers.series import read_series, read_stations
+from chocho_dask.analysis.stations.readers.sites import distance
 from chocho_dask.analysis.stations.results import write_collocation
-from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats
+from chocho_dask.arrays import EARTH_RADIUS_KM, MOLECULES_PER_MOLE, Array, Floats
 from chocho_dask.columns.refined.means import variance_of_sum
 from chocho_dask.errors import ChochoError, SettingsError
 from chocho_dask.formats.files import StrPath, check_folder
 from chocho_dask.formats.products.gases import GLYOXAL, Gas, stored_qa
 from chocho_dask.formats.text import as_utf8
+from chocho_dask.formats.time_units import HOUR
 from chocho_dask.tasks import compute_each
 
-MS_PER_HOUR = 3_600_000
+log = logging.getLogger(__name__)
+
+_MAX_RADIUS_KM = 2000
+_UNITS = {"units": "molec cm-2"}
 #: Sums over pixels: their count, column, variance, trueness, ms since 1970, and the variance of
 #: the standard column.
 COUNT, COLUMN, VARIANCE, TRUENESS, TIME, _STANDARD = range(6)
-_EARTH_KM = 6371.0
 
 
 def daily_sums(
@@ -47,7 +51,7 @@ def daily_sums(
     for part in parts:
         for place, values in part.items():
             earlier = overpasses[place]
-            if earlier and abs(_time(values) - _time(earlier[-1])) < MS_PER_HOUR / 2:
+            if earlier and abs(_time(values) - _time(earlier[-1])) < HOUR / 2:
                 earlier[-1] = earlier[-1] + values
             else:
                 earlier.append(values)
@@ -73,7 +77,7 @@ def _time(sums: Floats) -> float:
 def _block_sums(
     stations: Sequence[Station], gas: Gas, radius: float, lowest_qa: int, block: ScanlineRange
 ) -> dict[tuple[int, np.datetime64], Floats]:
-    """By station and local solar date, so that no day is cut in two near the date line."""
+    """The sums by station and local solar date. Dates in UTC would split days at the date line."""
     file, scanlines = block.file, block.scanlines
     latitude, longitude = (file.read(name, scanlines) for name in ("latitude", "longitude"))
     near = _near(latitude, longitude, stations, radius)
@@ -97,7 +101,7 @@ def _block_sums(
         terms = np.stack(
             [np.ones(len(value)), value, random**2, systematic, when.astype(np.int64), standard**2]
         )
-        ahead = np.timedelta64(round(stations[index].longitude / 15 * MS_PER_HOUR), "ms")
+        ahead = np.timedelta64(round(stations[index].longitude / 15 * HOUR), "ms")
         dates = (when + ahead).astype("datetime64[D]")
         sums |= {(index, day): terms[:, dates == day].sum(axis=1) for day in np.unique(dates)}
     return sums
@@ -107,7 +111,7 @@ def _near(
     latitude: Floats, longitude: Floats, stations: Sequence[Station], radius: float
 ) -> dict[int, Array]:
     """For each station that has any, the flat indices of the pixel centres within the radius."""
-    reach = radius / _EARTH_KM
+    reach = radius / EARTH_RADIUS_KM
     south, north = (f.reduce(latitude, axis=1).astype(float) for f in (np.fmin, np.fmax))
     rows, degrees, near = latitude.shape[1], np.degrees(reach) + 1e-4, {}
     for index, station in enumerate(stations):
@@ -116,19 +120,10 @@ def _near(
         )
         line, row = np.nonzero(np.abs(latitude[lines] - station.latitude) <= degrees)
         pixels = lines[line] * rows + row
-        up, east = (np.radians(x.take(pixels), dtype=float) for x in (latitude, longitude))
-        own_up, own_east = np.radians([station.latitude, station.longitude])
-        haversine = np.sin((up - own_up) / 2) ** 2
-        haversine += np.cos(up) * np.cos(own_up) * np.sin((east - own_east) / 2) ** 2
-        if (inside := haversine <= np.sin(reach / 2) ** 2).any():
+        places = (x.take(pixels).astype(float) for x in (latitude, longitude))
+        if (inside := distance((station.latitude, station.longitude), *places) <= radius).any():
             near[index] = pixels[inside]
     return near
-
-
-log = logging.getLogger(__name__)
-
-_MAX_RADIUS_KM = 2000
-_UNITS = {"units": "molec cm-2"}
 
 
 def collocate(
@@ -324,7 +319,7 @@ def _at_overpass(
     if times.dtype == days.dtype:
         centres, reach = days, np.zeros(len(times), "m8[D]")
     else:
-        least = np.timedelta64(round(hours * MS_PER_HOUR), "ms")
+        least = np.timedelta64(round(hours * HOUR), "ms")
         centres, reach = overpass, np.maximum(series.reach[order], least)
     first = np.searchsorted(times, centres - reach.max())
     last = np.searchsorted(times, centres + reach.max(), "right")
