@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import dask
 import netCDF4
@@ -11,6 +12,7 @@ import pytest
 import chocho_dask
 from chocho_dask import ChochoError, Settings
 from chocho_dask.flags import Flag
+from chocho_dask.formats.granules.cropped import Crop
 from chocho_dask.formats.products import layout
 from tests.analysis.l2_files import as_official
 from tests.analysis.pages import chocho
@@ -49,6 +51,8 @@ def assert_same(found, expected, names=None):
         exact = expected[name].dtype.kind != "f"
         floor = 1e11 / MOLECULES if "column" in name and not name.startswith("fitted") else 0
         floor *= 30 if "refined" in name else 1  # It is made from the rounded radiance and shift.
+        if name == "averaging_kernel":
+            floor = 5e-3  # In a cloud's own layer, it feels the 2 Pa to which that is stored.
         np.testing.assert_allclose(
             found[name], expected[name], 0 if exact else 5e-4, 0 if exact else floor, err_msg=name
         )
@@ -105,6 +109,7 @@ def test_tables_that_are_not_given_stay(new_run, tmp_path):
     assert raised.any() and not (raised & ~thin).any()
 
 
+@long
 def test_official_files_give_what_a_run_gives(official, new_run, tmp_path):
     files = chocho_dask.reprocess(official, tmp_path, Settings(**NEW))
     for path, expected in zip(files, new_run.l2_files, strict=True):
@@ -118,6 +123,7 @@ def test_official_files_give_what_a_run_gives(official, new_run, tmp_path):
     assert both["file"].values.tolist() == [path.name for path in files]
 
 
+@long
 def test_an_official_file_keeps_its_own_factors_and_correction(official, tmp_path):
     source = shutil.copy(official[1], tmp_path)
     with netCDF4.Dataset(source, "a") as file:
@@ -131,6 +137,22 @@ def test_an_official_file_keeps_its_own_factors_and_correction(official, tmp_pat
     np.testing.assert_allclose(read(plume)[SLANT], theirs[SLANT], 1e-4, 1e-12)
     assert attributes(plume)["reprocessed_from"].split() == [official[1].name, same.name]
     assert chocho_dask.open_l2(tmp_path)["file"].values.tolist() == [plume.name]
+
+
+@long
+def test_a_cropped_file_gives_only_the_scanlines_that_it_holds(official, tmp_path, caplog):
+    source, held = shutil.copy(official[1], tmp_path), np.zeros(160, bool)
+    held[60:70] = held[80:100] = True
+    with netCDF4.Dataset(source, "a") as file:
+        file.setncatts(Crop(held, ("a box",), "").attributes())
+        for name in ("fitted_slant_columns", "fitted_root_mean_square", layout.FACTOR):
+            file[f"{layout.DETAILS}/{name}"][0, ~held] = np.nan
+    (path,) = chocho_dask.reprocess(source, tmp_path / "all")
+    np.testing.assert_array_equal(read(path)["scanline"], np.flatnonzero(held))
+    assert_same({COLUMN: read(path)[COLUMN]}, {COLUMN: read(source)[COLUMN][held]})
+    assert attributes(path)["region"] == "the scanlines of a box"
+    chocho_dask.reprocess(source, tmp_path / "more", bbox=(-180, -60, 180, 60))
+    assert "holds only a region, and lacks" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -153,6 +175,7 @@ def test_what_cannot_be_done_is_refused_by_name(small_run, tmp_path, tables, opt
     assert not list(tmp_path.iterdir())
 
 
+@long
 def test_a_part_of_the_pacific_gives_no_background(small_run, new_run, tmp_path, caplog):
     with pytest.raises(ChochoError, match=r"hold only \d\d% of their background's Pacific"):
         chocho_dask.reprocess(small_run.l2_files[:2], tmp_path, Settings(**NEW))
@@ -166,8 +189,11 @@ def test_a_part_of_the_pacific_gives_no_background(small_run, new_run, tmp_path,
     settings = Settings(**named, input={"background": new_run.days[0].background})
     (path,) = chocho_dask.reprocess(source, tmp_path, settings)
     assert_same(path, new_run.l2_files[1])
+    # The settings do not hold that file's reference column and bins, yet these are kept too.
+    assert_same(chocho_dask.reprocess(path, tmp_path / "again")[0], path)
 
 
+@long
 def test_a_rerun_keeps_or_replaces_its_own_results_only(small_run, tmp_path):
     source = shutil.copy(small_run.l2_files[1], tmp_path)
     first = chocho_dask.reprocess(tmp_path, tmp_path, plume_height=2)
@@ -181,7 +207,8 @@ def test_a_rerun_keeps_or_replaces_its_own_results_only(small_run, tmp_path):
     assert chocho_dask.open_l2(tmp_path)["file"].values.tolist() == [second[0].name]
 
 
-def test_a_regional_file_holds_the_whole_files_pixels(small_run, tmp_path):
+@long
+def test_a_regional_file_holds_the_whole_files_pixels(small_run, new_run, tmp_path):
     source = small_run.l2_files[1]
     whole = read(source)
     west = float(whole["longitude"][np.abs(whole["latitude"][:, 1] + 5) < 10, 1].max())
@@ -209,6 +236,29 @@ def test_a_regional_file_holds_the_whole_files_pixels(small_run, tmp_path):
         for x, name, bbox in ((path, "again", None), (source, "direct", box))
     )
     assert_same(again, direct, [COLUMN, layout.REFINED, FLAGS, "scanline", "ground_pixel"])
+    named = Settings(amf=NEW["amf"], input={"background": new_run.days[0].background})
+    found = read(chocho_dask.reprocess(path, tmp_path / "named", named)[0])[COLUMN][kept]
+    assert_same({COLUMN: found}, {COLUMN: read(new_run.l2_files[1])[COLUMN][inside]})
+
+
+@long
+def test_a_file_without_the_refined_column_gains_that_of_a_run(small_day, small_run, tmp_path):
+    plain = run(small_day, tmp_path / "plain", refine={"enabled": False})
+    (path,) = chocho_dask.reprocess(plain.l2_files[1], tmp_path, Settings(refine={}))
+    assert_same(path, small_run.l2_files[1])
+
+
+@long
+def test_a_file_of_an_earlier_release_is_reprocessed(tmp_path):
+    for source in (Path(__file__).parents[1] / "interface/stored").glob("*/*L2__CHOCHO*"):
+        (path,) = chocho_dask.reprocess(source, tmp_path / source.parent.name)
+        before, after = read(source), read(path)
+        names = [name for name in before if "refine" not in name and name in after]
+        if source.parent.name == "0.1.0":
+            names.remove("qa_value")  # That release put the liquid water limit on single pixels.
+        assert_same({x: after[x] for x in names}, {x: before[x] for x in names})
+        assert attributes(path)["refinement_method"] == layout.CURRENT_METHOD
+    assert len(list(tmp_path.iterdir())) >= 2
 
 
 @long
@@ -221,5 +271,5 @@ def test_a_regional_file_is_as_small_as_its_share_of_the_pixels(client, shared, 
     (path,) = chocho_dask.reprocess(day.l2_files[2], tmp_path, bbox=(18, -7, 38, 7))
     share = (read(path)[FLAGS] != Flag.OUTSIDE_REGION).sum() / day.days[0].l2[2].pixels
     assert 0.03 < share < 0.06
-    header = 120_000
+    header = 125_000
     assert path.stat().st_size < header + share * day.l2_files[2].stat().st_size

@@ -13,6 +13,8 @@ _KERNEL, _PROFILE = "averaging_kernel", "glyoxal_profile_apriori"
 _LAYERS = {_KERNEL, _PROFILE, f"{_PROFILE}_pressure", "surface_pressure"}
 _ANGLES = [f"{x}_{y}_angle" for x in ("solar", "viewing") for y in ("zenith", "azimuth")]
 _SCENE = {*_ANGLES, "surface_albedo", "surface_pressure"}
+#: Layers are the same if their heights differ by less than this share of the surface pressure.
+_SAME_HEIGHT = 1e-4
 
 
 def albedo_and_profile(pixels: Mapping[str, Sequence[Array]], chosen: Mask) -> Floats:
@@ -46,6 +48,8 @@ def _upward(side: dict[str, Array]) -> dict[str, Array]:
 def _at_heights(side: Mapping[str, Array], name: str, heights: Floats) -> Floats:
     """Interpolate each pixel's layers to its own [pixel, height], constant beyond the ends."""
     own = side["height"]
+    if own.shape[1] == heights.shape[-1] and np.abs(own - heights).max() < _SAME_HEIGHT:
+        return side[name]
     # With each pixel's heights shifted above the last one's, one call serves all pixels.
     shift = 2.0 * np.arange(len(own))[:, None]
     wanted = np.clip(heights, own[:, :1], own[:, -1:]) + shift

@@ -103,7 +103,8 @@ def blocks_as_dataset(
         attributes["settings"] = files[0].settings
     dataset = xr.Dataset(variables, _coordinates(blocks, files, rows), attributes)
     # `where` and arithmetic would repeat a data variable for each scanline, but not a coordinate.
-    tables = [name for name, variable in variables.items() if "file" in variable.dims]
+    # One file's single numbers cost nothing, and as coordinates `isel(drop=True)` would lose them.
+    tables = [name for name, x in variables.items() if "file" in x.dims and x.size > 1]
     dataset = dataset.set_coords(["latitude", "longitude", *BOUNDS, *tables])
     dataset.encoding["sources"] = [str(file.path) for file in files]
     return dataset

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from chocho_dask import steps
+from chocho_dask.arrays import Floats
 from chocho_dask.columns.background import band_sums
 from chocho_dask.errors import NoCoverage, SettingsError
+from chocho_dask.formats.names import BACKGROUND
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.product import ORIGINAL_VERSION, REGION, REPROCESSED_FROM
 from chocho_dask.pipeline.reprocess.plan import Plan
@@ -21,6 +24,7 @@ from chocho_dask.settings import Settings
 from chocho_dask.steps.air_mass import replaced_surface
 from chocho_dask.steps.ancillary import check_region, describe_sources
 from chocho_dask.steps.auxiliary import open_background
+from chocho_dask.steps.datasets import ROWS_IN_FILE
 from chocho_dask.steps.glyoxal import RMS
 from chocho_dask.steps.provenance import joined
 from chocho_dask.steps.refined import keep_refinement
@@ -36,7 +40,9 @@ log = logging.getLogger(__name__)
 _COUNT = "number_of_reference_sector_mean_obs"
 #: Files with this share of the clear pixels that their own background counted hold the Pacific.
 _WHOLE = 0.98
-_THEIRS = "the source file's"
+#: In `default_inputs`: what stands for an official file's input, and the key that says that its
+#: NO2 and background corrections were kept.
+_THEIRS, _CORRECTIONS = "the source file's", "corrections"
 
 
 class SourceDay:
@@ -48,24 +54,23 @@ class SourceDay:
 
     def columns(self, source: L2Source) -> xr.Dataset:
         """One file's new variables. Whatever the new settings do not touch stays as it is."""
-        plan, settings = self._plan, self._plan.new
+        settings = self._plan.new
         slant, factors = source.slant_columns(settings), self._factors(source)
         new_background, note = self._new_background
+        slant.attrs["comment"] = self._lasting_notes(slant.attrs["comment"])
         if new_background is None:
             background = source.background(settings.background)
         else:
             background = new_background
+            if REGION in source.attributes:
+                slant, factors = (_as_rows_of(x, background) for x in (slant, factors))
         l2 = steps.vertical_columns(slant, factors, background, settings)
         if settings.refine.enabled:
-            same = new_background is None and settings.refine == plan.old.refine
-            kept = keep_refinement(l2, source.dataset) if same else None
-            if kept is None:
-                kept = steps.refine(l2, self._pacific if new_background is None else background)
-            l2 = kept
+            l2 = self._refined(l2, source)
         used = {} if new_background is None else {"input_files": background.attrs["input_files"]}
         return l2.assign_attrs(joined(l2.attrs, used, {"comment": note}))
 
-    def check_model(self, places: Any) -> None:
+    def check_model(self, places: Iterable[tuple[Floats, ...]]) -> None:
         """Refuse a regional chemistry model that misses all `places`, as a run does."""
         if self._plan.new_factors:
             check_region(self._plan.new.amf, np.nanmin(self._sources[0].file.times), places)
@@ -78,7 +83,11 @@ class SourceDay:
         if self._plan.new_factors:
             surface = {"albedo": "surface_albedo", "surface_pressure": "surface_pressure"}
             kept = [key for key, name in surface.items() if name not in replaced_surface(amf)]
-            inputs |= {key: text for key, text in ours.items() if key not in kept}
+            of_fit = {key: inputs[key] for key in ("spectra", "slit")}
+            inputs = of_fit | ours | {key: inputs[key] for key in kept}
+        inputs.pop(_CORRECTIONS, None)
+        if self._keeps_official_corrections(source):
+            inputs[_CORRECTIONS] = _THEIRS
         stated = source.attributes
         return {
             REPROCESSED_FROM: "\n".join(source.ancestors),
@@ -87,6 +96,33 @@ class SourceDay:
             ),
             "default_inputs": json.dumps(inputs),
         }
+
+    def _lasting_notes(self, comment: str) -> str:
+        """The lines of a source's comment, without those on results that are made anew."""
+        stale = ["The air mass factor"] if self._plan.new_factors else []
+        if self._new_background[0] is not None:
+            stale.append("The background correction")
+        return "\n".join(x for x in comment.splitlines() if not x.startswith(tuple(stale)))
+
+    def _refined(self, l2: xr.Dataset, source: L2Source) -> xr.Dataset:
+        if (new_background := self._new_background[0]) is not None:
+            return steps.refine(l2, new_background)
+        same = self._plan.new.refine == self._plan.old.refine
+        if same and (kept := keep_refinement(l2, source.dataset)) is not None:
+            return kept
+        # Refining needs the Pacific's sums, which a run also leaves in its AUX_BGCHO_ file.
+        beside = (source.file.path.with_name(Path(x).name) for x in source.input_files)
+        own = next((x for x in beside if BACKGROUND in x.name and x.is_file()), None)
+        usable = own and REGION not in source.attributes and self._lack_of_pacific()
+        sums = open_background(own) if own and usable else self._pacific
+        unstated = l2.copy()
+        if self._keeps_official_corrections(source):
+            del unstated.attrs["settings"]  # Refining then reads the NO2 correction off the values.
+        return steps.refine(unstated, sums).assign_attrs(l2.attrs)
+
+    def _keeps_official_corrections(self, source: L2Source) -> bool:
+        official = not source.file.settings or _CORRECTIONS in source.default_inputs
+        return official and self._new_background[0] is None
 
     def _factors(self, source: L2Source) -> xr.Dataset:
         settings = self._plan.new
@@ -150,6 +186,15 @@ class SourceDay:
             return None
         background: xr.Dataset = derived.assign_attrs(input_files=[x.name for x in crossing])
         return background
+
+
+def _as_rows_of(regional: xr.Dataset, background: xr.Dataset) -> xr.Dataset:
+    """Tell the steps that a regional file's rows are a selection of the background's."""
+    rows, all_rows = regional["ground_pixel"].values, background.sizes["ground_pixel"]
+    if rows.max() >= all_rows:
+        return regional  # The steps refuse it.
+    numbers = "ground_pixel", rows, {ROWS_IN_FILE: all_rows}
+    return regional.assign_coords(ground_pixel_in_file=numbers)
 
 
 def _clear_pixels(source: L2Source, settings: Settings) -> int:

@@ -26,7 +26,8 @@ log = logging.getLogger(__name__)
 
 def region_in_words(source: L2Source, box: Box | None) -> str:
     """What the new file is limited to, by the box and by its source. Empty for a whole granule."""
-    cropped = source.crop and f"the scanlines of {' and '.join(source.crop.places)}"
+    crop = source.file.swath.crop
+    cropped = crop and f"the scanlines of {' and '.join(crop.places)}"
     limits = (source.attributes.get(REGION), cropped, box)
     return "; ".join(dict.fromkeys(str(limit) for limit in limits if limit))
 

@@ -17,7 +17,6 @@ from chocho_dask.arrays import MOLECULES_PER_MOLE, Array, Floats, Mask
 from chocho_dask.errors import InputError
 from chocho_dask.flags import Flag
 from chocho_dask.formats.files import open_netcdf
-from chocho_dask.formats.granules.cropped import Crop, crop_of
 from chocho_dask.formats.granules.l1b import BOUNDS, GEOMETRY, SATELLITE
 from chocho_dask.formats.hdf5.variables import find, floats
 from chocho_dask.formats.products import layout
@@ -59,7 +58,6 @@ class L2Source:
     name: str
     #: The global attributes.
     attributes: dict[str, Any]
-    crop: Crop | None
     #: The file's coordinates, where it has them.
     scanline_numbers: Floats | None
     bin_latitudes: Floats | None
@@ -75,8 +73,7 @@ class L2Source:
             places = f"{layout.PRODUCT}/scanline", f"{layout.BACKGROUND}/lat_nbins"
             found = (find(dataset, place) for place in places)
             axes = [None if axis is None else floats(axis[:]) for axis in found]
-            name, crop = as_utf8(standard_name(path, dataset)), crop_of(path, dataset)
-            return cls(file, name, dict(dataset.__dict__), crop, *axes)
+            return cls(file, as_utf8(standard_name(path, dataset)), dict(dataset.__dict__), *axes)
 
     @property
     def ancestors(self) -> list[str]:
@@ -103,7 +100,7 @@ class L2Source:
         held = np.ones(self.file.fields[COLUMN].shape, bool)
         if FLAGS in self.file.fields:
             held &= np.nan_to_num(self.read(FLAGS)).astype(np.uint32) & Flag.OUTSIDE_REGION == 0
-        return held if self.crop is None else held & self.crop.held[:, None]
+        return held if (crop := self.file.swath.crop) is None else held & crop.held[:, None]
 
     @cached_property
     def dataset(self) -> xr.Dataset:
@@ -170,7 +167,7 @@ class L2Source:
             arrays[name] = np.zeros(rows, int) if "number" in name else np.full(rows, np.nan)
         # The settings do not describe a background that came from an auxiliary file.
         own: dict[str, Any] = {"latitude_bins": whole.sizes["lat_nbins"]}
-        if _REFERENCE_COLUMN in whole:
+        if _REFERENCE_COLUMN in self.file.fields:
             column = float(self.file.read_table(_REFERENCE_COLUMN)) * MOLECULES_PER_MOLE
             own |= {"reference_column": float(f"{column:.6g}")} if 0 <= column <= 1e17 else {}
         centres = self.bin_latitudes
