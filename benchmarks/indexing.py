@@ -49,7 +49,7 @@ def main(folder):
     granule = chocho_dask.open_granule(radiance, no2)
     few = granule.isel(scanline=slice(2000, 2050))
     model = steps.fit_model(chocho_dask.open_irradiance(sun), steps.radiance_reference(few), few)
-    fit(few, model)  # Loads the kernels.
+    fit(granule, model)  # Loads the kernels, and gets the memory from the system.
     (before, whole), rows, cases = fit(granule, model), [], list(_CASES.items())
     for group in (cases[:4], cases[4:6], cases[6:]):
         costs = {}

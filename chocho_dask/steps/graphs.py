@@ -10,6 +10,7 @@ dependency. The values are the same either way.
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import operator
 import sys
@@ -34,8 +35,9 @@ Data: TypeAlias = "Array | da.Array"
 #: A variable's sizes after the scanline's, and its type.
 Form = tuple[tuple[int, ...], Any]
 
-#: The tasks on an indexed granule get about this many scanlines, unless it was opened with fewer.
-_LEAST_SCANLINES = 128
+#: Tasks on an indexed or rechunked granule take this many scanlines, whatever its chunks are.
+#: Shorter ones would pay more for opening the file, and longer ones for their memory.
+_TASK_SCANLINES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +49,8 @@ class Plan:
     shared: dict[str, Delayed]
     #: What has been found out about its results without a task.
     known: dict[Any, Any] = field(default_factory=dict)
-    #: Chunks that indexing has left shorter than this share a task, whose fixed cost is some 10 ms.
-    least_scanlines: int = 1
+    #: If it reads a granule that was indexed or rechunked, the chunk that this was opened with.
+    as_opened: int = 0
 
 
 def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: Any) -> Plan:
@@ -57,13 +59,13 @@ def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: A
     shared = {x.key: x for x in arguments if isinstance(x, Delayed)}
     origins: dict[str, Made | Supplied | Array] = {}
     recipes: dict[Recipe, Recipe] = {}  # One object for equal recipes, which is pickled once.
-    least = 1
+    as_opened = 0
     for name, data in inputs.items():
         if (made := made_by(data)) is not None:
             origins[name] = Made(recipes.setdefault(made[0].recipe, made[0].recipe), made[1])
             arrays |= made[0].arrays
             shared |= made[0].shared
-            least = max(least, made[0].least_scanlines)
+            as_opened = max(as_opened, made[0].as_opened)
         elif isinstance(data, np.ndarray) and data.ndim == 1:
             origins[name] = data.copy()
         else:
@@ -73,7 +75,7 @@ def plan(function: Callable[..., Any], inputs: Mapping[str, Data], *arguments: A
     given = tuple(Supplied(x.key) if isinstance(x, Delayed) else x for x in arguments)
     brief = {k: (x.recipe.token, x.name) if isinstance(x, Made) else x for k, x in origins.items()}
     recipe = Recipe(function, origins, given, token_of(function, brief, given))
-    return Plan(recipe, arrays, shared, least_scanlines=least)
+    return Plan(recipe, arrays, shared, as_opened=as_opened)
 
 
 def made_by(data: Any) -> tuple[Plan, str] | None:
@@ -92,8 +94,7 @@ def made_by(data: Any) -> tuple[Plan, str] | None:
         if positions is None:
             return None
         part = _part_of(layer.plan, positions, layer.file_shape)
-        least = min(layer.longest_block, _LEAST_SCANLINES)
-        layer.parts[data.name] = replace(part, least_scanlines=least)
+        layer.parts[data.name] = replace(part, as_opened=layer.longest_block)
     return layer.parts[data.name], layer.variable
 
 
@@ -131,19 +132,20 @@ def lazy_results(
 
     The same recipe on the same blocks gives the same keys, so Dask computes it only once.
     """
-    spans: list[range] = []
-    places = []  # For each block: its task, and its scanlines in that task's result.
-    for block in blocks:
-        joins = bool(spans) and len(spans[-1]) + len(block) // 2 < plan.least_scanlines
-        first = spans.pop().start if joins else block.start
-        places.append((len(spans), slice(block.start - first, block.stop - first)))
-        spans.append(range(first, block.stop))
+    spans, scanlines = list(blocks), blocks[-1].stop
+    if plan.as_opened:
+        size = min(max(plan.as_opened, *map(len, blocks)), _TASK_SCANLINES)
+        spans = [range(at, min(at + size, scanlines)) for at in range(0, scanlines, size)]
+    starts = [span.start for span in spans]
     token = token_of(plan.recipe.token, list(blocks), spans, list(forms))
     results = run_on_blocks(stage, plan, spans, list(forms), token)
 
     def pick(key: Any, index: int, variable: str) -> Task:
-        span, scanlines = places[index]
-        return Task(key, _pick, TaskRef(results[span].key), variable, scanlines)
+        block = blocks[index]
+        first, last = (bisect.bisect(starts, at) - 1 for at in (block[0], block[-1]))
+        part = slice(block.start - starts[first], block.stop - starts[first])
+        own = (TaskRef(result.key) for result in results[first : last + 1])
+        return Task(key, _pick, variable, part, *own)
 
     return {
         name: _array(token, _RecipeLayer(plan, name), blocks, form, pick, results[0])
@@ -268,8 +270,9 @@ class _FileVariable:
         return np.asarray(values.squeeze(dropped))
 
 
-def _pick(results: Mapping[str, Array], variable: str, scanlines: slice) -> Array:
-    return results[variable][scanlines]
+def _pick(variable: str, scanlines: slice, *results: Mapping[str, Array]) -> Array:
+    parts = [result[variable] for result in results]
+    return (parts[0] if len(parts) == 1 else np.concatenate(parts))[scanlines]
 
 
 def _part_of(whole: Plan, positions: Positions, shape: tuple[int, ...]) -> Plan:

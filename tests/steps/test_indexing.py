@@ -125,6 +125,13 @@ def test_short_chunks_share_tasks_as_long_as_those_of_the_whole(day, reads):
     assert sorted(shape[0] for shape in reads) == [30, 50]
 
 
+def test_a_long_chunk_is_fitted_in_parts(day, reads):
+    ours = steps.slant_columns(day.amazon.chunk(scanline=-1), day.model)[COLUMNS]
+    np.testing.assert_array_equal(ours, day.slant[1][COLUMNS])
+    assert ours.chunksizes["scanline"] == (160,)
+    assert sorted(shape[0] for shape in reads) == [32, 128]
+
+
 def test_one_spectrum_is_read_by_itself(day, loaded, reads):
     spectrum = day.amazon.radiance.variable.isel(scanline=70, ground_pixel=2).values
     np.testing.assert_array_equal(spectrum, loaded.radiance[70, 2])
