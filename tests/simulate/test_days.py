@@ -59,6 +59,17 @@ def test_the_ratio_to_formaldehyde_is_near_the_true_one(days):
     assert float(cells["glyoxal_to_formaldehyde_ratio"].median()) == pytest.approx(0.03, rel=0.3)
 
 
+@long
+def test_the_ratio_to_no2_is_lower_over_the_city_than_around_it(days):
+    folder, _ = days
+    files = [folder / "l2", str(folder / "granules/*NO2*")]
+    cells = chocho_dask.ratio(files, to="no2", resolution=0.5, bbox=BOX)["glyoxal_to_no2_ratio"]
+    city = cells.sel(latitude=slice(-16.5, -15.5), longitude=slice(-47.5, -46.5))
+    # The truth at its centre is 1.3e15 over 4.7e16.
+    assert 0.01 < float(city.min()) < 0.04
+    assert float(cells.median()) > 4 * float(city.min())
+
+
 @pytest.mark.parametrize("words", [["--days", "0"], ["--days", "3", "--day", "2035-12-30"]])
 def test_days_out_of_range_are_refused(tmp_path, words):
     result = CliRunner().invoke(app, ["simulate", str(tmp_path), *words])
