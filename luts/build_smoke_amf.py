@@ -29,10 +29,11 @@ from adding import Floats
 from decomposition import decomposed
 
 FORMAT_VERSION = 1
+VALUES = 32
 #: Rayleigh optical depth per Pa at 448 nm, with the mean gravity of a column of air.
 AIR_PER_PASCAL = 2.2235e-6
 #: In km.
-EARTH_RADIUS = 6372
+SCALE_HEIGHT, EARTH_RADIUS = 7.0, 6372
 
 #: Levels from the surface to the plume, as shares of the pressure between them.
 BELOW = (1 - np.cos(np.linspace(0, np.pi, 7)[:-1])) / 2
@@ -42,8 +43,10 @@ INSIDE = (1 - np.cos(np.linspace(0, np.pi, 15))) / 2
 ABOVE = 1 - np.linspace(0, 1, 10)[1:] ** 2
 #: Each layer's share of the smoke.
 SMOKE = np.pad(np.diff(INSIDE), (BELOW.size, ABOVE.size))
-#: Of the 32 values in the decomposition. The air mass factor depends on the last two.
-WEIGHTS = np.array([1] * 30 + [8, 2], np.float32)
+#: These average the polynomial through the levels in the plume (Clenshaw-Curtis quadrature).
+_MEAN_WEIGHTS = np.linalg.solve(
+    np.polynomial.legendre.legvander(2 * INSIDE - 1, INSIDE.size - 1).T, np.eye(INSIDE.size)[0]
+)
 
 
 class Axis(NamedTuple):
@@ -87,7 +90,8 @@ Place = tuple[float, float, float]
 
 def changes(axes: dict[str, Axis], place: Place) -> Floats:
     """The table along its last six axes, for a flat Earth."""
-    solver, air = _solver(axes), -np.diff(_pressures(place)) * AIR_PER_PASCAL
+    solver = _solver(axes, axes["solar_zenith"].nodes)
+    air = -np.diff(_pressures(place)) * AIR_PER_PASCAL
 
     def values(depth: float, scattering: float) -> Floats:
         reflectance, box = solver.solve(air, depth * SMOKE, scattering, axes["albedo"].nodes)
@@ -103,27 +107,34 @@ def changes(axes: dict[str, Axis], place: Place) -> Floats:
 def curvature(axes: dict[str, Axis], place: Place) -> Floats:
     """What the Earth's curvature adds to `changes`.
 
-    The farther a sunbeam goes on below a level, the more steeply it crosses that level. So the
-    clear sky's table has shorter paths than a flat Earth. Smoke undoes this for the share of the
-    beam that it stops, which matters by up to a tenth for a high plume under a low sun.
+    The clear sky's table is for a curved atmosphere. Smoke takes that table's difference from a
+    flat one away for the share of the sunbeam that it stops. Under a low sun, this is up to a
+    tenth of the air mass factor.
     """
-    pressures = _pressures(place)
-    air = -np.diff(pressures) * AIR_PER_PASCAL
-    _, beam = _solver(axes).solve(air, 0 * SMOKE, 1, axes["albedo"].nodes, sunbeam=True)
+    pressures, zenith, albedos = _pressures(place), axes["solar_zenith"].nodes, axes["albedo"].nodes
+    clear = -np.diff(pressures) * AIR_PER_PASCAL, 0 * SMOKE, 1, albedos
+    _, beam = _solver(axes, zenith).solve(*clear, sunbeam=True)
+    sun = np.radians(zenith)[:, None, None, None]
+    # The share by which a sunbeam's path through a level shortens, for each km that it goes on.
+    rate = np.tan(sun) ** 2 / EARTH_RADIUS
+
+    # The beam is dimmed on its way down as that of a slightly higher sun would be on a flat Earth.
+    higher = np.degrees(np.arccos(np.cos(sun) * (1 + rate * SCALE_HEIGHT))).ravel()
+    _, both = _solver(axes, np.r_[higher, zenith]).solve(*clear)
+    size = zenith.size
+    difference = both[:, :size, size:] + beam * rate * SCALE_HEIGHT - both[:, size:, size:]
+
     # In km, in the standard atmosphere, and no higher than the plume's top.
     heights = -44.33 * (np.maximum(pressures, pressures[-ABOVE.size - 1]) / 101325) ** 0.19
-    below = np.cumulative_sum(_layer_means(beam) * np.diff(heights), axis=-1, include_initial=True)
-    sun = np.radians(axes["solar_zenith"].nodes)[:, None, None, None]
-    rate = np.tan(sun) ** 2 / EARTH_RADIUS
-    below *= rate / (1 + 1.5 * rate * (heights - heights[0]))
-    shortening = _values(below, np.zeros(below.shape[:-1]))
-    depths = axes["optical_depth"].nodes.reshape(-1, *[1] * 6)
-    return np.asarray(shortening * (1 - np.exp(-depths / np.cos(sun))), np.float32)
+    steps = (beam[..., 1:] + beam[..., :-1]) / 2 * np.diff(heights)
+    onward = np.cumulative_sum(steps, axis=-1, include_initial=True)
+    difference -= onward * rate / (1 + 1.5 * rate * (heights - heights[0]))
+    stopped = 1 - np.exp(-axes["optical_depth"].nodes.reshape(-1, *[1] * 6) / np.cos(sun))
+    return np.asarray(-stopped * _values(difference, np.zeros(beam.shape[:-1])), np.float32)
 
 
-def _solver(axes: dict[str, Axis]) -> adding.Solver:
-    azimuths = np.degrees(np.arccos(axes["cos_azimuth"].nodes.clip(-1, 1)))
-    return adding.Solver(axes["solar_zenith"].nodes, azimuths)
+def _solver(axes: dict[str, Axis], zenith: Floats) -> adding.Solver:
+    return adding.Solver(zenith, np.degrees(np.arccos(axes["cos_azimuth"].nodes.clip(-1, 1))))
 
 
 def _pressures(place: Place) -> Floats:
@@ -133,27 +144,36 @@ def _pressures(place: Place) -> Floats:
     return np.asarray(surface * np.r_[1 - bottom * BELOW, inside, inside[-1] * ABOVE])
 
 
-def _layer_means(values: Floats) -> Floats:
-    return (values[..., 1:] + values[..., :-1]) / 2
-
-
 def _values(box: Floats, log_reflectance: Floats) -> Floats:
-    mean = _layer_means(box) @ SMOKE
+    mean = box[..., BELOW.size : -ABOVE.size] @ _MEAN_WEIGHTS
     return np.concatenate([box, mean[..., None], log_reflectance[..., None]], axis=-1)
 
 
 def whole_table(axes: dict[str, Axis], folder: Path) -> Floats:
-    """Times the `WEIGHTS`. Parts that the folder holds are not computed again."""
+    """Parts that the folder holds are not computed again."""
     folder.mkdir(parents=True, exist_ok=True)
-    table = np.empty((*(x.size for x in axes.values()), WEIGHTS.size), np.float32)
+    table = np.empty((*(x.size for x in axes.values()), VALUES), np.float32)
     places = itertools.product(*(x.nodes for x in list(axes.values())[:3]))
     for number, (index, place) in enumerate(zip(np.ndindex(table.shape[:3]), places, strict=True)):
         path = folder / f"{number}.npy"
         if not path.exists():
             np.save(partial := path.with_suffix(".part.npy"), changes(axes, place))
             partial.replace(path)
-        table[index] = (np.load(path) + curvature(axes, place)) * WEIGHTS
+        table[index] = np.load(path) + curvature(axes, place)
     return table
+
+
+def weights(axes: dict[str, Axis]) -> list[Floats]:
+    """How much the nodes of each axis, and the values, count in the decomposition.
+
+    The air mass factor is smallest for a low plume of dark smoke over dark ground, so an error
+    matters most there. Of the values, it depends on the last two.
+    """
+    chosen = {name: np.ones(axis.size) for name, axis in axes.items()}
+    chosen["bottom"] += 1.5 * np.exp(-axes["bottom"].nodes / 0.15)
+    chosen["albedo"] += 1.2 * np.exp(-axes["albedo"].nodes / 0.08)
+    chosen["single_scattering_albedo"] += 2 * (1 - axes["single_scattering_albedo"].nodes)
+    return [*chosen.values(), np.r_[np.ones(VALUES - 2), 8, 2]]
 
 
 def main() -> None:
@@ -176,11 +196,11 @@ def main() -> None:
             :12
         ]
         for name, axes, products in (("ground", GROUND, 256), ("cloud", CLOUD, 128)):
-            *factors, values = decomposed(whole_table(axes, folder / name), products)
+            *factors, values = decomposed(whole_table(axes, folder / name), weights(axes), products)
             print(f"the table over the {name} is done", flush=True)
             stored[f"{name}_axes"] = np.array(list(axes.values()))
             stored[f"{name}_factors"] = np.concatenate(factors, dtype=np.float32)
-            stored[f"{name}_values"] = (values / WEIGHTS[:, None]).astype(np.float32)
+            stored[f"{name}_values"] = values.astype(np.float32)
     np.savez(arguments.output, **stored)
 
 

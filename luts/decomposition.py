@@ -18,8 +18,14 @@ _SWEEPS = 600
 _DAMPING = 1e-6
 
 
-def decomposed(table: Floats, products: int) -> list[Floats]:
-    """For each axis of the table, its factors [node, product]."""
+def decomposed(table: Floats, weights: list[Floats], products: int) -> list[Floats]:
+    """For each axis of the table, its factors [node, product]. The table is overwritten.
+
+    `weights` say for each axis how much its nodes count.
+    """
+    spread = np.ix_(*weights)
+    table *= math.prod(spread[:5]).astype(table.dtype)
+    table *= math.prod(spread[5:]).astype(table.dtype)
     bases, core = _reduced(table)
     random = np.random.default_rng(448)
     factors = [random.normal(size=(size, products)) / np.sqrt(size) for size in table.shape]
@@ -29,7 +35,7 @@ def decomposed(table: Floats, products: int) -> list[Floats]:
         momentum = min(sweep / 100, 0.9)
         ahead = [x + momentum * (x - y) for x, y in zip(factors, before, strict=True)]
         before, factors = factors, _swept(ahead, bases, core, max(0.01 * 0.98**sweep, _DAMPING))
-    return factors
+    return [x / weight[:, None] for x, weight in zip(factors, weights, strict=True)]
 
 
 def _reduced(table: Floats) -> tuple[dict[range, Floats], Floats]:

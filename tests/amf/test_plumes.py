@@ -56,7 +56,7 @@ def test_factors_match_independent_radiative_transfer(shared):
     np.testing.assert_allclose(result.factor[:, 0], cases["air_mass_factor"], rtol=0.01)
 
 
-@pytest.mark.parametrize(("rows", "worst"), [(slice(120), 0.02), (slice(120, 160), 0.05)])
+@pytest.mark.parametrize(("rows", "worst"), [(slice(120), 0.035), (slice(120, 160), 0.02)])
 def test_factors_match_direct_runs_over_the_whole_range_and_in_its_corners(runs, rows, worst):
     factors, _, result = runs
     errors = abs(result.factor[rows, 0] / factors[rows] - 1)
