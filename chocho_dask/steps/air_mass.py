@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -33,7 +34,11 @@ from chocho_dask.steps.provenance import GivenSettings, joined, recording, setti
 if TYPE_CHECKING:
     import xarray as xr
 
-SURFACE = ("surface_albedo", "surface_pressure")
+log = logging.getLogger(__name__)
+
+#: The settings that can replace the surface's variables.
+_KEYS = {"surface_albedo": "albedo_file", "surface_pressure": "surface_pressure"}
+SURFACE = tuple(_KEYS)
 #: Each result's name in a Dataset, and in `AirMass`.
 TOTALS = {
     FACTOR: "factor",
@@ -90,6 +95,10 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
         advice = "name a model in amf.model_file, or give your profile to apply_kernels"
         raise InputError(source_of(granule), f"its {own[0]} would have no effect; {advice}")
     replaced = replaced_surface(amf)
+    for name in replaced:
+        # A variable that still comes straight from its NO2 file cannot have been edited.
+        if name in granule.variables and graphs.made_by(granule.variables[name].data) is None:
+            log.warning("amf.%s replaces the Dataset's %s, and any edit of it", _KEYS[name], name)
     used = [*(name for name in SURFACE if name not in replaced), "land_ocean_flag", *GEOMETRY]
     used += ["surface_altitude"] if amf.surface_pressure == "model" else []
     used += CLOUD if amf.clouds else []
