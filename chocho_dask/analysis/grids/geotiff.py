@@ -4,6 +4,7 @@ A GIS looks for a place between -180 and 180 degrees. So maps across the date li
 the globe's full width, where the empty tiles take no room.
 """
 
+import functools
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,7 +13,6 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
 
 from chocho_dask import limits
 from chocho_dask.analysis.grids.binning import middles
@@ -20,6 +20,7 @@ from chocho_dask.analysis.grids.map_layout import Band, Layout, Map, frame
 from chocho_dask.arrays import Array, Floats
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import atomic, write_error
+from chocho_dask.tasks import new_key
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 #: This tag holds the periods and attributes as JSON, so that the file can be opened as a Dataset.
@@ -176,26 +177,32 @@ def open_geotiff(path: Path) -> xr.Dataset:
         attributes["format_version"] = np.int32(tags["format_version"])
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(path, f"the GeoTIFF is damaged or was changed ({error})") from error
+    layout = Layout(
+        frame((north, east), (middles(north), middles(east)), periods, 0, attributes), maps
+    )
+    chunks = (1,) * len(periods), tuple(map(len, layout.bands())), (width.maps,)
 
-    def lazy(band: int, dtype: str) -> da.Array:
-        read = delayed(_read_band)(path, band, width, dtype)
-        array: da.Array = da.from_delayed(read, (shape[1], width.maps), dtype)
+    def lazy(first: int, dtype: str) -> da.Array:
+        read = functools.partial(
+            _read_rows, path, range(first, shape[0] + 1, len(maps)), width, dtype
+        )
+        array: da.Array = da.map_blocks(
+            read, name=new_key("geotiff"), chunks=chunks, meta=np.empty((0, 0, 0), dtype)
+        )
         return array
 
-    arrays = {
-        name: da.stack([lazy(band, one.dtype) for band in range(at, shape[0] + 1, len(maps))])
-        for at, (name, one) in enumerate(maps.items(), 1)
-    }
-    centres = middles(north), middles(east)
-    return Layout(frame((north, east), centres, periods, 0, attributes), maps).with_arrays(arrays)
+    return layout.with_arrays({k: lazy(at, x.dtype) for at, (k, x) in enumerate(maps.items(), 1)})
 
 
-def _read_band(path: Path, band: int, width: _Width, dtype: str) -> Array:
+def _read_rows(path: Path, bands: range, width: _Width, dtype: str, block_info: Any) -> Array:
+    """One chunk of a map, whose periods are in the raster's `bands`. Dask says which chunk."""
     import rasterio
 
+    (step, _), (south, north), _ = block_info[None]["array-location"]
     try:
         with rasterio.open(path, driver="GTiff") as file:
-            parts = [file.read(band, window=((0, file.height), x)) for _, x in width.parts()]
+            rows = file.height - north, file.height - south
+            parts = [file.read(bands[step], window=(rows, x)) for _, x in width.parts()]
     except OSError as error:
         raise InputError(path, f"the GeoTIFF is damaged ({error})") from error
-    return np.hstack(parts)[::-1].astype(dtype)
+    return np.hstack(parts)[np.newaxis, ::-1].astype(dtype)

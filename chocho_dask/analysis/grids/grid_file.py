@@ -32,9 +32,10 @@ KERNEL_SCALARS = {
     "surface_pressure": ("Pa", "surface pressure"),
     f"{GLYOXAL.column}_kernel_trueness": ("mol m-2", "systematic error without smoothing error"),
 }
+APRIORI = "glyoxal_profile_apriori"
 KERNEL_PROFILES = {
     "averaging_kernel": ("1", "total column averaging kernel"),
-    "glyoxal_profile_apriori": ("1", "a priori volume mixing ratio of glyoxal"),
+    APRIORI: ("1", "a priori volume mixing ratio of glyoxal"),
     "glyoxal_profile_apriori_pressure": ("Pa", "pressure at a layer's centre, from the surface up"),
 }
 #: The a priori jumps at the coast, so a run that takes it from a grid needs land and sea apart.
@@ -105,7 +106,8 @@ class GridHeader:
     history: str
     #: The number of layers of the averaging kernels, or 0 in a grid without them.
     layers: int = 0
-    #: Whether a grid with kernels tells land from sea.
+    #: Whether a grid with kernels has the a priori, and whether it tells land from sea.
+    has_apriori: bool = False
     has_land: bool = False
     ratio: RatioLimits | None = None
     #: The longitude and latitude about which each overpass was turned into the wind.
@@ -154,12 +156,13 @@ def map_attributes(header: GridHeader) -> dict[str, dict[str, str]]:
             "cell_methods": "area: time: mean",
         }
         maps |= _with_errors(names, "mol m-2", about, "mean", header.has_trueness)
-    for part, text in PARTS.items() if header.has_parts else ():
-        maps[f"{header.gas.column}_{part}"] = {"units": "mol m-2", "long_name": text}
-    return maps | {
+    maps |= {
         "weight": {"units": "1", "long_name": "sum of the fractions of the cell that pixels cover"},
         "count": {"units": "1", "long_name": "number of pixels that overlap the cell"},
     }
+    for part, text in PARTS.items() if header.has_parts else ():
+        maps[f"{header.gas.column}_{part}"] = {"units": "mol m-2", "long_name": text}
+    return maps
 
 
 def _with_errors(
@@ -207,7 +210,8 @@ def grid_layout(header: GridHeader) -> Layout:
 def further_means(header: GridHeader) -> dict[str, tuple[str, str]]:
     """The units and descriptions of what kernels or superobservations add, by name."""
     if header.layers:
-        return SAMPLING | KERNEL_SCALARS | KERNEL_PROFILES | (_LAND if header.has_land else {})
+        profiles = {k: x for k, x in KERNEL_PROFILES.items() if k != APRIORI or header.has_apriori}
+        return SAMPLING | KERNEL_SCALARS | profiles | (_LAND if header.has_land else {})
     return SAMPLING if header.per_orbit else {}
 
 
@@ -258,6 +262,7 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
             ratio=RatioLimits.stated(grid.attrs) if is_ratio else None,
             rotated_about=(centre[0], centre[1]) if centre else None,
             has_parts=all(f"{gas.column}_{part}" in grid for part in PARTS),
+            has_apriori=APRIORI in grid,
             has_land=all(name in grid for name in _LAND),
             also=also,
         )
@@ -276,6 +281,9 @@ def read_header(grid: xr.Dataset, source: str, *, or_ratio: bool = False) -> Gri
     for name in (gas.column, header.ratio.gas.column) if header.ratio else (gas.column,):
         for step in range(len(periods)):
             check_magnitude(source, name, grid[name][step].compute(scheduler="synchronous").data)
+    for name in (gas.precision, gas.trueness):
+        if name in grid:  # One period tells, since arithmetic changes them all.
+            check_magnitude(source, name, grid[name][-1].compute(scheduler="synchronous").data)
     return header
 
 

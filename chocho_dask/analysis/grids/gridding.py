@@ -15,6 +15,7 @@ import xarray as xr
 from chocho_dask import limits
 from chocho_dask.analysis.grids.binning import Cells, Resolution
 from chocho_dask.analysis.grids.grid_file import (
+    APRIORI,
     KERNEL_PROFILES,
     GridHeader,
     grid_layout,
@@ -311,7 +312,7 @@ def plan_grid(l2: L2Data, choices: GridChoices, output: StrPath | None, command:
                 f"a grid with kernels has at most {limits.MAX_KERNEL_GRID_CELLS} cells, and this "
                 f"one {cells.rows} by {cells.columns}; choose a box or a coarser resolution"
             )
-        gas, needed = "glyoxal", [*needed, *KERNEL_INPUTS]
+        gas, needed = "glyoxal", [*needed, *KERNEL_INPUTS, APRIORI]
     has_room = fits and (output is None or map_format(Path(output)) != GEOTIFF)
     optional = (LAND_FLAG,) if choices.kernels else KERNEL_INPUTS if per_orbit and has_room else ()
     read = (SURFACE_PRESSURE,) if site else optional
@@ -321,16 +322,22 @@ def plan_grid(l2: L2Data, choices: GridChoices, output: StrPath | None, command:
 
     layers = 0
     if optional and set(KERNEL_INPUTS) <= set(source.further):
-        shapes = {source.further[name].shape for name in KERNEL_PROFILES}
+        shapes = {x.shape for name, x in source.further.items() if name in KERNEL_PROFILES}
         if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
             raise ChochoError(f"{', '.join(KERNEL_PROFILES)} must each have the dimension layer")
-        layers, also = shape[0], [name for name in also if name not in KERNEL_INPUTS]
+        included = *KERNEL_INPUTS, *([APRIORI] if choices.kernels else [])
+        layers, also = shape[0], [name for name in also if name not in included]
     elif per_orbit:
         cause = "the L2 data lack glyoxal's" if has_room else "the grid is too large or a GeoTIFF"
         log.warning("the superobservations get no averaging kernels, since %s", cause)
     described = {name: _describe(name, source.further[name]) for name in also}
     has_land = choices.kernels and LAND_FLAG in source.further
-    more: dict[str, Any] = {"layers": layers, "has_land": has_land, "also": described}
+    more: dict[str, Any] = {
+        "layers": layers,
+        "has_apriori": choices.kernels,
+        "has_land": has_land,
+        "also": described,
+    }
     more["rotated_about"] = site and (site.longitude, site.latitude)
     plan = plan_cells(source, cells, choices.period, None, command, **more)
     if isinstance(choices.like, str | PathLike):

@@ -103,6 +103,7 @@ def plan_merge(grids: Grid | Iterable[Grid], period: str, command: str) -> GridP
         periods=periods,
         has_trueness=any(header.has_trueness for header in headers),
         has_parts=_have_parts(inputs),
+        has_apriori=all(header.has_apriori for header in headers),
         has_land=all(header.has_land for header in headers),
         spans=tuple(span for header in headers for span in header.spans),
         comment="\n".join(comments),
@@ -262,14 +263,19 @@ def _sums(maps: xr.Dataset, header: GridHeader, source: str) -> PlaceSums:
         return [weight * value, (weight * random) ** 2, weight * systematic]
 
     weight, count = cells("weight"), cells("count")
-    if not ((weight > 0) & (weight <= count * (1 + 1e-6)) & (count % 1 == 0)).all():
+    if not ((weight > 0) & (count > 0) & (count % 1 == 0)).all():
         cause = "its weight and count were changed, as arithmetic on a whole Dataset does"
         raise InputError(source, f"{cause}; change only the columns and their errors")
     # The last of the parts is made of the others.
     parts = {part: cells(f"{gas.column}_{part}") for part in list(PARTS)[:-1]}
-    own = of_gas(gas)
-    shared = part_terms(weight, np.sqrt(own[1]) / weight, parts)
-    terms = [weight, *own, count, *shared, *(of_gas(header.ratio.gas) if header.ratio else ())]
+    shared = part_terms(weight, cells(gas.precision), parts)
+    terms = [
+        weight,
+        *of_gas(gas),
+        count,
+        *shared,
+        *(of_gas(header.ratio.gas) if header.ratio else ()),
+    ]
     further = further_terms(header)
     sums = np.empty((index.size, max((x.stop for x in further.values()), default=len(terms))))
     sums[:, : len(terms)] = np.column_stack(terms)

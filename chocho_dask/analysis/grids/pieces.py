@@ -180,6 +180,8 @@ def _from_files(paths: Paths, wanted: _Wanted) -> L2Input:
                 raise InputError(file.path, f"its {name} has no value for each pixel")
             _note(described, name, Described(field.shape[2:], field.attributes), file.path)
     names = {file: wanted.names(gas, further, file.fields) for file in files}
+    if gas == _REFINED and len({_REFINED_TRUENESS in file.fields for file in files}) > 1:
+        log.warning("the files were refined by two methods; `chocho refine` renews the older ones")
 
     def reader(file: L2File, first: int, part: range) -> Reader:
         # Dask searches a task's arguments for other tasks, but does not look inside a partial.

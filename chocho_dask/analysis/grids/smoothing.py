@@ -27,6 +27,7 @@ from chocho_dask.analysis.grids.grid_file import (
 )
 from chocho_dask.analysis.grids.map_files import is_zarr
 from chocho_dask.analysis.grids.map_layout import DIMENSIONS, Layout, Map
+from chocho_dask.analysis.grids.terms import KERNEL_INPUTS
 from chocho_dask.analysis.grids.tidying import tidy_grid
 from chocho_dask.analysis.reading.l2_file import QA
 from chocho_dask.arrays import EPOCH, Array, Floats, Ints
@@ -149,7 +150,7 @@ class _Period:
         rows, columns = (at[:most] for at in np.nonzero(filled))
         if not rows.size:
             return result
-        names = gas.column, gas.precision, "weight", *KERNEL_SCALARS, *KERNEL_PROFILES, *SAMPLING
+        names = gas.column, gas.precision, "weight", *KERNEL_INPUTS, *SAMPLING
         cells = {name: _pick(self.maps[name], rows, columns).to_numpy() for name in names}
         cells["latitude"] = self.maps["latitude"].values[rows] + cells["latitude_offset"]
         east = self.maps["longitude"].values[columns] + cells["longitude_offset"]
@@ -251,5 +252,7 @@ def _as_pixels(cells: dict[str, Array], days: Floats) -> xr.Dataset:
         name: (_PIXEL, values[:, np.newaxis], {"units": "mol m-2"} if "column" in name else {})
         for name, values in plain.items()
     }
-    variables |= {x: ((*_PIXEL, "layer"), cells[x][:, np.newaxis]) for x in KERNEL_PROFILES}
+    variables |= {
+        x: ((*_PIXEL, "layer"), cells[x][:, np.newaxis]) for x in KERNEL_PROFILES if x in cells
+    }
     return xr.Dataset(variables, {"time": ("scanline", times)}).set_coords(list(DIMENSIONS[1:]))

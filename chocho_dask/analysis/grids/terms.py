@@ -7,6 +7,7 @@ import numpy as np
 from chocho_dask.analysis.grids.binning import Cells
 from chocho_dask.analysis.grids.error_parts import PART_INPUTS, part_means, shared_errors
 from chocho_dask.analysis.grids.grid_file import (
+    APRIORI,
     KERNEL_PROFILES,
     KERNEL_SCALARS,
     LAND_APRIORI,
@@ -36,9 +37,9 @@ from chocho_dask.compiled.jit import kernel
 #: What one piece's pixels add to each of their places, as [place, term].
 Terms = Callable[[Overlaps, Pixels], Floats]
 
-#: The variables of L2 that say where the pixels lie in a cell, and those of a grid with kernels.
+#: The L2 variables that say where pixels lie in a cell, and those that applying kernels needs.
 CENTRES = ("latitude", "longitude")
-KERNEL_INPUTS = (*KERNEL_SCALARS, *KERNEL_PROFILES)
+KERNEL_INPUTS = tuple(name for name in KERNEL_SCALARS | KERNEL_PROFILES if name != APRIORI)
 LAND_FLAG = "land_ocean_flag"
 _PRESSURE = "glyoxal_profile_apriori_pressure"
 #: The key of the terms that the sampling error is made of.
@@ -114,7 +115,7 @@ def grid_terms(
         check_pressure("the L2 data", "surface_pressure", variables["surface_pressure"])
     if LAND_FRACTION in further:
         land = (variables[LAND_FLAG] == 1).astype(np.float32)
-        apriori = variables["glyoxal_profile_apriori"] * land[..., np.newaxis]
+        apriori = variables[APRIORI] * land[..., np.newaxis]
         variables = {**variables, LAND_FRACTION: land, LAND_APRIORI: apriori}
     for name, terms in further.items():
         if name in variables:

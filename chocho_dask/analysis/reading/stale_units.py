@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 _SMALLEST, _LARGEST = 1e-14, 1e6
 #: In mol/m2, far above the thickest plume. A usual column in DU or µmol/m2 is larger still.
 _THICKEST = {GLYOXAL.name: 2e-3, HCHO.name: 2e-2, "no2": 1e-2, CO.name: 3.0}
+#: A file may use a fill value above this without declaring it.
+_LEAST_FILL = 1e19
 _GROUND_PASCALS = 2e4, 2e5
 _SAMPLE = 1000
 _ADVICE = "correct its attribute units, which arithmetic leaves as it was"
@@ -47,15 +49,16 @@ def check_magnitude(
     """Refuse a column, or its error, that cannot be in mol/m2.
 
     `lenient` is for input that is often made up, such as files for a test. It gives a warning in
-    place of the refusal where the size is merely unheard of, or where all values are equal.
+    place of the refusal where the size is merely unheard of, or where all values are a fill value.
     """
     size = typical_size(moles)
     limits = (_THICKEST[gas.name] for gas in GASES if name.removesuffix("_refined") == gas.column)
     unheard_of = size > next(limits, np.inf)
-    impossible = size < _SMALLEST or size > _LARGEST
+    # A part of the error may be zero but for rounding.
+    impossible = (size < _SMALLEST and not name.endswith("_error")) or size > _LARGEST
     if not (impossible or unheard_of):
         return
-    if lenient and not (impossible and np.nanmin(moles) < np.nanmax(moles)):
+    if lenient and (not impossible or _LEAST_FILL < np.nanmin(moles) == np.nanmax(moles)):
         log.warning(
             "%s: %s is far from any real column; if you converted it, %s", source, name, _ADVICE
         )
