@@ -54,10 +54,12 @@ def write_l2(
     }
     if systematic is not None:
         floats[f"SUPPORT_DATA/DETAILED_RESULTS/{gas.trueness}"] = systematic, "mol m-2"
+    layers = [np.shape(x)[2] for x, _ in (more or {}).values() if np.ndim(x) == 3]
+    sizes = 1, *column.shape, 4, next((size for size in layers if size != 4), 3)
     with netCDF4.Dataset(path, "w") as file:
         file.setncatts({"orbit": np.int32(orbit), "processor_version": ".".join(map(str, version))})
         product = file.createGroup("PRODUCT")
-        for name, size in zip((*PIXEL, "corner", "layer"), (1, *column.shape, 4, 3), strict=True):
+        for name, size in zip((*PIXEL, "corner", "layer"), sizes, strict=True):
             product.createDimension(name, size)
         seconds = (midnight - np.datetime64("2010-01-01", "s")).astype(int)
         product.createVariable("time", "i4", "time")[:] = seconds
@@ -67,9 +69,7 @@ def write_l2(
         quality[0] = qa
         quality.setncatts({"scale_factor": np.float32(0.01), "add_offset": np.float32(0)})
         for name, (values, units) in floats.items():
-            last = (
-                {3: ("layer",), 4: ("corner",)}[np.shape(values)[2]] if np.ndim(values) == 3 else ()
-            )
+            last = tuple("corner" if size == 4 else "layer" for size in np.shape(values)[2:])
             chunks = (1, min(len(column), 256), column.shape[1], *np.shape(values)[2:])
             variable = product.createVariable(
                 name, "f4", PIXEL + last, compression, complevel=1, chunksizes=chunks

@@ -94,3 +94,17 @@ def test_zarr_has_the_grid_mapping_too(tmp_path):
 def test_a_name_of_no_other_format_is_netcdf(tmp_path, name):
     grid(write_l2(tmp_path, VALUES), 10, output=tmp_path / name).close()
     assert (tmp_path / name).read_bytes()[:4] == b"\x89HDF"
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".nc"])
+def test_a_gis_s_statistics_and_overviews_do_not_outlive_the_map(tmp_path, suffix):
+    path = tmp_path / f"map{suffix}"
+    name = path if suffix == ".tif" else f'NETCDF:"{path}":{COLUMN}'
+    for scale in (1, 3):
+        grid(write_l2(tmp_path / "l2", VALUES * scale), 1, bbox=(0, 0, 4, 3), output=path).close()
+        assert not list(tmp_path.glob(f"map{suffix}.*"))
+        about = json.loads(gdal("gdalinfo", "-json", "-stats", name))["bands"][0]["metadata"][""]
+        assert float(about["STATISTICS_MAXIMUM"]) == pytest.approx(12e-6 * scale)
+        if suffix == ".tif":
+            gdal("gdaladdo", "-ro", path, 2)
+        assert list(tmp_path.glob(f"map{suffix}.*"))

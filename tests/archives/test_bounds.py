@@ -28,6 +28,7 @@ CHECKED = [
     "amf/test_surface_files.py",
     "analysis/test_binning.py::test_area_is_conserved_and_parts_add_up",
     "analysis/test_binning.py::test_polar_pixels_keep_their_area_on_the_globe",
+    "analysis/test_model_grids.py::test_shares_of_uneven_cells_agree_with_geos",
     "analysis/test_series.py::test_any_corners_give_an_area_within_the_globe",
     "columns/test_refined.py::test_any_values_give_a_correction",
     "archives/test_bounds.py::past_the_end_is_noticed",

@@ -89,6 +89,19 @@ def test_the_columns_can_be_gridded_without_a_file(day, small_run):
     np.testing.assert_allclose(ours[COLUMN], theirs[COLUMN], atol=2e11 / MOLECULES)
 
 
+def test_a_list_of_lazy_results_gives_the_grid_and_the_series_of_their_files(day, small_run):
+    pairs = zip(day.slant, day.factors, strict=True)
+    l2 = [steps.vertical_columns(slant, factors, day.background) for slant, factors in pairs]
+    ours, theirs = (chocho_dask.grid(x, 10) for x in (l2, small_run.l2_files))
+    np.testing.assert_array_equal(ours["count"], theirs["count"])
+    error = f"{COLUMN}_combined_error"
+    np.testing.assert_allclose(ours[error], theirs[error], rtol=2e-3)
+    ours, theirs = (
+        chocho_dask.series(x, bbox=(-180, -60, 180, 60)) for x in (l2, small_run.l2_files)
+    )
+    np.testing.assert_allclose(ours["column"], theirs["column"], atol=2e11)
+
+
 def test_the_lazy_steps_compute_nothing_and_read_no_spectrum(day, monkeypatch):
     monkeypatch.setattr(
         RadianceFile, "read_spectra", lambda *_, **__: pytest.fail("a spectrum was read")
