@@ -71,10 +71,9 @@ def test_write_l2_writes_the_file_of_run(day, small_run, tmp_path):
 
 
 def test_variables_are_named_and_shaped_as_open_l2_gives_them(day, small_run):
-    stored = chocho_dask.open_l2(small_run.l2_files[1]).isel(file=0)
+    stored = chocho_dask.open_l2(small_run.l2_files[1]).isel(file=0, drop=True)
     shared = set(stored.variables) & set(day.l2.variables)
-    numbering = {"file", "ground_pixel", "scanline_in_file"}
-    assert {x for x in set(stored.variables) - shared - numbering if "refine" not in x} == {
+    assert {x for x in set(stored.data_vars) - shared if "refine" not in x} == {
         "glyoxal_tropospheric_column_reference",
         "glyoxal_tropospheric_column_reference_trueness",
     }
