@@ -161,7 +161,14 @@ def background_dataset(
 ) -> xr.Dataset:
     centres = bin_centres(settings)
     own = {"background_settings": settings.model_dump_json()}
-    checksum = _model_checksum(*(arrays[name] for name in _MODEL_COLUMNS))
+    sector, equator = (arrays[name] for name in _MODEL_COLUMNS)
+    checksum: graphs.Data
+    if is_dask_array(sector) or is_dask_array(equator):
+        # Dask's own arithmetic would show as stages of a run, and load its arrays in the workers.
+        summed = task("background_checksum", _model_checksum, sector, equator)
+        checksum = graphs.item_of(summed, MODEL_CHECKSUM, equator.shape, np.float64)
+    else:
+        checksum = _model_checksum(sector, equator)[MODEL_CHECKSUM]
     dataset = new_dataset({**arrays, MODEL_CHECKSUM: checksum}, {**attributes, **own})
     return dataset.assign_coords(lat_nbins=("lat_nbins", centres, metadata("lat_nbins").attributes))
 
@@ -195,14 +202,14 @@ def background_table(dataset: xr.Dataset, rows: Ints | None = None) -> Delayed:
     return task("background_table", _background, settings, rows, unedited, *arrays)
 
 
-def _model_checksum(sector: graphs.Data, equator: graphs.Data) -> graphs.Data:
-    total: graphs.Data = np.nansum(sector.astype("f8"), axis=0) + np.nan_to_num(equator) / 3
-    return total
+def _model_checksum(sector: Any, equator: Any) -> dict[str, Array]:
+    return {MODEL_CHECKSUM: np.nansum(sector.astype("f8"), axis=0) + np.nan_to_num(equator) / 3}
 
 
 def _refuse_edited_model(source: str, column: float, checksum: Any, *arrays: Any) -> None:
     """The correction computes the model slant column itself, so an edit would have no effect."""
-    if np.allclose(_model_checksum(*arrays[:2]), checksum, rtol=1e-6, atol=0, equal_nan=True):
+    found = _model_checksum(*arrays[:2])[MODEL_CHECKSUM]
+    if np.allclose(found, checksum, rtol=1e-6, atol=0, equal_nan=True):
         return
     model, factor = np.vstack(arrays[:2]) * MOLECULES_PER_MOLE, np.vstack(arrays[2:])
     if not np.allclose(model, column * factor, rtol=1e-4, atol=0, equal_nan=True):
