@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 # HDF5 reads this when it loads. Its locks fail on NFS and Lustre, and we never share a writer.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 if TYPE_CHECKING:
     from chocho_dask import steps
