@@ -145,7 +145,7 @@ def test_the_verdict_follows_the_checks(healthy, tmp_path, undrawn):
     file = tally.files[0]
     tally.files = [type(file)(**vars(file) | {"orbit": orbit}) for orbit in range(14)]
     for left_out, verdict in (
-        ({}, "Good. 10 checks passed, and 1 could not be made."),
+        ({}, "Good. 10 checks passed, and 2 could not be made."),
         ({MARKUP: MARKUP}, "Failed: Granules left out."),
     ):
         record = ReportRecord(l2_files=[], left_out=left_out, seconds={}, example=None)

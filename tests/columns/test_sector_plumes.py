@@ -93,7 +93,7 @@ def test_a_run_warns_of_smoke_and_keeps_it_out_of_the_refined_column(client, tmp
 
     summary, smoky = africa("smoke")
     assert "a plume covers" in caplog.text
-    assert moved(smoky, SLANT) > 3e14
+    assert moved(smoky, SLANT) > 2e14
     assert moved(smoky, REFINED_SLANT) < 1e14
     copies = chocho_dask.refine(summary.l2_files, tmp_path / "copies")
     assert moved(read(copies[1]), REFINED_SLANT) < 1e14

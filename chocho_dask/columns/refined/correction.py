@@ -32,7 +32,7 @@ _GROUND_ERROR = 5e13 / MOLECULES_PER_MOLE
 # Over land, a part of the prediction fades out where the absorbers move by more than noise usually
 # moves them. Whatever the ground does to them then has a bounded effect, however strong it is.
 #: The shares of the parts FIRM and GROUND that are subtracted where nothing has faded.
-_FIRM_SHARE, _GROUND_SHARE = 0.94, 0.49
+_FIRM_SHARE, _GROUND_SHARE = 0.91, 0.49
 #: The widths of the fading, in precisions: of both parts with COLOUR, and of each with GROUND.
 _COLOUR_WIDTH, _FIRM_WIDTH, _GROUND_WIDTH = 1.65, 3.0, 1.55
 
