@@ -85,9 +85,14 @@ def smooth_grid(
         raise InputError(source or "the grid", "it has no kernels; make it with `--kernels`")
     if column == "refined" and gas.variant != column:
         raise InputError(source or "the grid", "it holds the standard column, and not the refined")
+    needed = grid[[gas.column, gas.precision, "weight", *KERNEL_INPUTS, *SAMPLING]]
     periods = [
         _Period(
-            grid.isel(time=step), header, step, _at(profile, grid, step), _at(pressure, grid, step)
+            needed.isel(time=step),
+            header,
+            step,
+            _at(profile, grid, step),
+            _at(pressure, grid, step),
         )
         for step in range(len(header.periods))
     ]
@@ -150,8 +155,7 @@ class _Period:
         rows, columns = (at[:most] for at in np.nonzero(filled))
         if not rows.size:
             return result
-        names = gas.column, gas.precision, "weight", *KERNEL_INPUTS, *SAMPLING
-        cells = {name: _pick(self.maps[name], rows, columns).to_numpy() for name in names}
+        cells = {str(k): _pick(x, rows, columns).to_numpy() for k, x in self.maps.items()}
         cells["latitude"] = self.maps["latitude"].values[rows] + cells["latitude_offset"]
         east = self.maps["longitude"].values[columns] + cells["longitude_offset"]
         cells["longitude"] = (east + 180) % 360 - 180
