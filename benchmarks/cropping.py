@@ -109,9 +109,9 @@ def measure_bytes(folder: Path) -> None:
 
 
 def measure_share(folder: Path) -> None:
-    """Each of 30 rows has as many Pacific spectra as a real row."""
+    """Each of 15 rows has as many Pacific spectra as a real row."""
     if not (folder / "truth.nc").exists():
-        simulate_day(folder, Scene.hard(orbits=(0, 1, 9, 11, 12, 13), rows=30))
+        simulate_day(folder, Scene.hard(orbits=(0, 1, 9, 11, 12, 13), rows=15))
     paths, columns = sorted(folder.glob("granules/*")), {}
     with cropping(folder) as crop:
         for share in (1, 0.5, 0.25, 0.1):

@@ -53,7 +53,7 @@ class RateLimit:
 @dataclass
 class _Key:
     name: str
-    signer: AWS4Auth = field(repr=False)
+    secret: str = field(repr=False)
     #: When this run made it; None for the user's own.
     made: float | None
     has_served: bool = False
@@ -102,8 +102,10 @@ class Store:
                 key = self._current()
                 had_served = key.has_served
                 self._limit.wait()
+                # A signer changes itself at midnight, so threads cannot share one.
+                signer = AWS4Auth(key.name, key.secret, "default", "s3")
                 try:
-                    opened = self._web.open(url, headers, signer=key.signer, session=session)
+                    opened = self._web.open(url, headers, signer=signer, session=session)
                     response = stack.enter_context(opened)
                     break
                 except Failure as failure:
@@ -165,7 +167,7 @@ class Store:
 
     def _with_secret(self, name: str, secret: str, made: float | None) -> _Key:
         self._web.conceal(secret)
-        return _Key(name, AWS4Auth(name, secret, "default", "s3"), made)
+        return _Key(name, secret, made)
 
     def _noted(self) -> str | None:
         with suppress(OSError, ValueError, TypeError, KeyError):

@@ -25,7 +25,7 @@ from tests.fetching.holdings import granules
 from tests.fetching.troubles import failing, having, zipped
 from tests.outside import needs
 from tests.pipeline import folders
-from tests.pipeline.folders import DAY
+from tests.pipeline.folders import DAY, long
 
 MODE = "BAND4_RADIANCE/STANDARD_MODE"
 BOX, WIDER = (-75.0, -15.0, -50.0, 5.0), (-75.0, -35.0, -50.0, 5.0)
@@ -145,6 +145,7 @@ def rewritten(source, target, **options):
     return target
 
 
+@long
 @pytest.mark.parametrize(
     "storage",
     [
@@ -169,6 +170,7 @@ def test_any_storage_is_cropped(service, fetch, folder, orbit, tmp_path, storage
     assert assert_is_part(radiance(folder), original, WIDER).mean() < 0.5
 
 
+@long
 def test_a_real_no2_granule_keeps_only_what_is_read(service, folder, shared):
     (real,) = (shared / "real").glob("S5P_NRTI_L2__NO2*.nc")
     service.named("NO2")[0].body = real.read_bytes()
@@ -281,7 +283,7 @@ def test_a_chunk_that_does_not_inflate_is_fetched_again(service, fetch, folder, 
     assert_is_part(radiance(folder), radiance(orbit))
 
 
-@pytest.mark.parametrize("if_match", [True, False])
+@pytest.mark.parametrize("if_match", [True, pytest.param(False, marks=long)])
 def test_a_file_that_is_replaced_is_not_mixed(service, fetch, folder, orbit, tmp_path, if_match):
     """Without compression both have their chunks in the same places, and no checksums."""
     scene = {"orbits": (9,), "rows": 6, "scanlines": 128, "deflate_level": 0}

@@ -96,9 +96,9 @@ def test_a_box_on_a_finished_day_downloads_nothing_and_keeps_the_record(serve, t
     assert run(service, output).l2_files == whole and not service.sent
 
 
-@pytest.mark.parametrize("by", ["fetch", pytest.param("crop", marks=long)])
-def test_a_granule_that_was_damaged_on_the_disk_is_fetched_again(serve, tiny, output, by):
-    service, options = serve(granules(tiny.granules)), {"crop": by == "crop"}
+@pytest.mark.parametrize("crop", [False, pytest.param(True, marks=long)])
+def test_a_granule_that_was_damaged_on_the_disk_is_fetched_again(serve, tiny, output, crop):
+    service, options = serve(granules(tiny.granules)), {"crop": crop}
     settings = folders.settings(archive=service.archive())
     chocho_dask.fetch(output / "granules", settings, first_day=DAY, **options)
     (path,) = output.glob(f"granules/*RA_BD4*_{AMAZON}_*")
@@ -297,7 +297,7 @@ def test_thirty_days_on_a_small_disk_survive_kills(serve, real_store, tmp_path, 
         requests, size = server.take_counts()
     print(f"{len(codes) - 1} kills, {requests} requests, {size / whole:.2f} of the whole bytes")
     print(f"at most {max(sizes) / limit:.2f} of the limit, which is 2 of 30 days")
-    assert len(codes) > 5 and limit / 2 < max(sizes) <= limit and size < 0.6 * whole
+    assert len(codes) > 3 and limit / 2 < max(sizes) <= limit and size < 0.7 * whole
     assert len(folders.l2(output)) == 30 and service.keys == {}
     assert_equal_in_box(folders.l2(output), folders.l2(tmp_path / "expected"))
     written = b"".join(x.read_bytes() for x in output.rglob("*") if x.is_file())

@@ -208,7 +208,7 @@ def test_a_day_is_done_again_once_its_offline_file_is_back(service, run, tiny):
         assert "the archive has no radiance file" in missing.error
     item.says.clear()
     assert_equal_l2(run().l2_files, folders.l2(tiny.output))
-    assert [name for name, *_ in service.sent] == [item.name]
+    assert downloaded(service) == [AMAZON]
 
 
 def test_damage_that_no_checksum_revealed_is_mended_by_the_next_run(service, run, tiny, tmp_path):
@@ -222,14 +222,16 @@ def test_damage_that_no_checksum_revealed_is_mended_by_the_next_run(service, run
     assert [name for name, *_ in service.sent] == [item.name]
 
 
-def test_workers_do_not_inherit_the_password(run, monkeypatch):
+@pytest.mark.parametrize("name", ["CDSE_PASSWORD", "CDSE_S3_SECRET_KEY"])
+def test_workers_inherit_no_secret(run, monkeypatch, name):
     def connect(*_):
-        raise ChochoError(f"the password is {os.environ.get('CDSE_PASSWORD')}")
+        raise ChochoError(f"the password is {os.environ.get(name)}")
 
+    monkeypatch.setenv(name, PASSWORD)
     monkeypatch.setattr(fetched, "connect", connect)
     with pytest.raises(ChochoError, match="the password is None"):
         run()
-    assert os.environ["CDSE_PASSWORD"] == PASSWORD
+    assert os.environ[name] == PASSWORD
 
 
 def test_downloads_end_when_every_day_fails_alike(serve, client, output, monkeypatch):
