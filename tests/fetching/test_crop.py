@@ -275,11 +275,11 @@ def test_a_chunk_that_does_not_inflate_is_fetched_again(service, fetch, folder, 
 
     def damage_once(asked, start):
         begun.extend([1] * (asked is item and start == 0))
-        item.body = whole if begun[1:] else whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
+        item.body = whole if begun[2:] else whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
 
     service.watch = damage_once
     fetch()
-    assert len(begun) == 2
+    assert len(begun) == 4  # Each try asks for the first byte, and then for the header.
     assert_is_part(radiance(folder), radiance(orbit))
 
 
