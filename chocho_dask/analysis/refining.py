@@ -17,7 +17,14 @@ from chocho_dask.arrays import Array
 from chocho_dask.columns.refined.correction import correct
 from chocho_dask.columns.refined.inputs import CLASSIFICATION, RADIANCE, used_terms, value_names
 from chocho_dask.columns.refined.no2 import SCENE
-from chocho_dask.columns.refined.pacific import Crossing, Pacific, add_l2, gaps, join_day, l2_inputs
+from chocho_dask.columns.refined.pacific import (
+    GranuleSectorSums,
+    Pacific,
+    add_l2,
+    gaps,
+    join_day,
+    l2_inputs,
+)
 from chocho_dask.columns.refined.prediction import (
     StandardFit,
     add_block,
@@ -153,7 +160,7 @@ def _open(path: Path) -> _Original:
     return _Original(file, StandardFit.of(terms, origin.settings), background, group)
 
 
-def _add_pacific(source: _Original) -> Crossing | None:
+def _add_pacific(source: _Original) -> GranuleSectorSums | None:
     parts, sector, names = [], source.background, l2_inputs(source.file.fields)
     for block in source.blocks():
         place = (source.file.read(name, block) for name in ("latitude", "longitude"))

@@ -11,7 +11,7 @@ import numpy as np
 
 from chocho_dask.archive.account import Login
 from chocho_dask.archive.choice import DayFiles
-from chocho_dask.archive.copying import RemoteNetcdf, Variable
+from chocho_dask.archive.copying import RemoteNetcdf, RemoteVariable
 from chocho_dask.archive.crop import MODE
 from chocho_dask.archive.disk import Disk, format_size
 from chocho_dask.archive.download import Corrupt, Downloader, NotDelivered
@@ -120,7 +120,7 @@ def _layout(
         yield "ranges", f"failed on {file.filename}, which matters only for --crop: {cause}"
 
 
-def _storage(variable: Variable) -> str:
+def _storage(variable: RemoteVariable) -> str:
     shape, chunk = (" x ".join(map(str, x or ())) for x in (variable.shape, variable.chunk))
     stored = f"in chunks of {chunk}" if chunk and variable.offset is None else "without chunks"
     filters = ", ".join(

@@ -52,7 +52,7 @@ class Chunk:
 
 
 @dataclass(frozen=True)
-class Variable:
+class RemoteVariable:
     """All that it takes to make a variable again, without the open file."""
 
     name: str
@@ -135,7 +135,7 @@ class RemoteNetcdf:
         paths = [(f"{group}/{name}", is_group) for name, is_group in self.read(members)]
         return [x for path, deeper in paths for x in (self.names_below(path) if deeper else [path])]
 
-    def variables(self, names: Iterable[str]) -> dict[str, Variable]:
+    def variables(self, names: Iterable[str]) -> dict[str, RemoteVariable]:
         """Those of them that the file has, after their dimensions."""
         found = {x: one for x in names if (one := self.read(partial(_describe, name=x)))}
         dimensions = dict.fromkeys(x for one in found.values() for x in one.dimensions)
@@ -147,7 +147,7 @@ class RemoteNetcdf:
     def values(self, name: str) -> Array:
         return self.read(lambda file: np.asarray(file[name][()]))
 
-    def chunks(self, variable: Variable, origins: set[Origin]) -> list[Chunk]:
+    def chunks(self, variable: RemoteVariable, origins: set[Origin]) -> list[Chunk]:
         """Where these chunks lie. Those that were never written are left out."""
         if variable.obstacle:
             raise CannotCrop(f"{variable.name} {variable.obstacle}")
@@ -172,7 +172,7 @@ class RemoteNetcdf:
             raise Corrupt(f"the list of the chunks of {variable.name} is damaged")
         return [Chunk(x.chunk_offset, x.byte_offset, x.size, x.filter_mask) for x in found]
 
-    def references(self, variable: Variable, wanted: Mask) -> dict[range, Array]:
+    def references(self, variable: RemoteVariable, wanted: Mask) -> dict[range, Array]:
         """Where the vectors of a ragged variable lie, for a few scanlines at a time."""
         chunks = self.chunks(variable, variable.origins(wanted))
         self.bytes.fetch(self.bytes.plan((chunk.extent for chunk in chunks), share=0.25))
@@ -202,7 +202,7 @@ class RemoteNetcdf:
         vectors = np.fromiter((vector[:length] for vector, length in pairs), object, len(lengths))
         return vectors.reshape(references.shape)
 
-    def verified(self, variable: Variable, chunk: Chunk) -> bytes:
+    def verified(self, variable: RemoteVariable, chunk: Chunk) -> bytes:
         """The catalogue has no checksum for a part of a file, but a deflated chunk has one."""
         assert variable.chunk is not None
         data, itemsize = self.bytes.at(chunk.offset, chunk.size), variable.dtype.itemsize
@@ -220,11 +220,11 @@ def heap_extents(references: Iterable[Array]) -> list[Extent]:
     return [(start, start + _HEAP_BYTES) for start in starts]
 
 
-def _item_bytes(variable: Variable) -> int:
+def _item_bytes(variable: RemoteVariable) -> int:
     return _REFERENCE_BYTES if variable.is_ragged else variable.dtype.itemsize
 
 
-def _describe(file: h5py.File, name: str) -> Variable | None:
+def _describe(file: h5py.File, name: str) -> RemoteVariable | None:
     if not isinstance(dataset := file.get(name), h5py.Dataset):
         return None
     properties = dataset.id.get_create_plist()
@@ -232,7 +232,7 @@ def _describe(file: h5py.File, name: str) -> Variable | None:
     attributes = _attributes(dataset)
     if dataset.is_scale:
         attributes["NAME"] = dataset.attrs.get("NAME", b"")
-    variable = Variable(
+    variable = RemoteVariable(
         name,
         dataset.shape,
         dataset.maxshape,
@@ -294,7 +294,7 @@ class LocalCopy:
                 fixed = isinstance(value, str) and value.isascii() and value
                 self._file[name].attrs[key] = np.bytes_(value) if fixed else value
 
-    def add_variable(self, variable: Variable, values: Array | None) -> None:
+    def add_variable(self, variable: RemoteVariable, values: Array | None) -> None:
         """Its group and its dimensions must be there. Chunks that never come read as missing."""
         chunk, properties = variable.chunk, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         if variable.is_ragged:
@@ -325,7 +325,7 @@ class LocalCopy:
             for axis, path in enumerate(variable.dimensions):
                 dataset.dims[axis].attach_scale(self._file[path])
 
-    def add_chunks(self, variable: Variable, chunks: Iterable[tuple[Chunk, bytes]]) -> None:
+    def add_chunks(self, variable: RemoteVariable, chunks: Iterable[tuple[Chunk, bytes]]) -> None:
         with LIBRARY_LOCK:
             dataset = self._file[variable.name]
         for chunk, data in chunks:
@@ -334,7 +334,7 @@ class LocalCopy:
         with LIBRARY_LOCK:
             dataset.id.close()
 
-    def add_vectors(self, variable: Variable, scanlines: range, vectors: Array) -> None:
+    def add_vectors(self, variable: RemoteVariable, scanlines: range, vectors: Array) -> None:
         # Plain assignment would take vectors of equal length for a further dimension.
         where = np.s_[0, scanlines.start : scanlines.stop]
         with LIBRARY_LOCK:

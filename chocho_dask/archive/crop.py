@@ -16,7 +16,7 @@ from chocho_dask.archive.copying import (
     Attributes,
     Chunk,
     RemoteNetcdf,
-    Variable,
+    RemoteVariable,
     heap_extents,
     local_copy,
 )
@@ -80,7 +80,7 @@ def _places(file: RemoteFile) -> list[str]:
     return ["/PRODUCT/latitude", "/PRODUCT/longitude"]
 
 
-def _has_holes(file: RemoteFile, variable: Variable) -> bool:
+def _has_holes(file: RemoteFile, variable: RemoteVariable) -> bool:
     """Of a radiance file only the spectra are cropped, so its L2 file keeps all geolocation."""
     if file.name.kind == RADIANCE:
         spectra = any(x.endswith("/spectral_channel") for x in variable.dimensions)
@@ -154,9 +154,9 @@ class _Plan:
     crop: Crop
     groups: dict[str, Attributes]
     #: The new variables, with their values unless those come in chunks.
-    variables: list[tuple[Variable, Array | None]]
-    chunks: list[tuple[Variable, list[Chunk]]]
-    references: list[tuple[Variable, dict[range, Array]]]
+    variables: list[tuple[RemoteVariable, Array | None]]
+    chunks: list[tuple[RemoteVariable, list[Chunk]]]
+    references: list[tuple[RemoteVariable, dict[range, Array]]]
 
     def extents(self) -> list[tuple[int, int]]:
         heaps = heap_extents(x for _, parts in self.references for x in parts.values())
@@ -282,7 +282,7 @@ def _groups_of(name: str) -> list[PurePosixPath]:
     return [group, *group.parents]
 
 
-def _check(file: RemoteFile, variables: dict[str, Variable], budget: int) -> None:
+def _check(file: RemoteFile, variables: dict[str, RemoteVariable], budget: int) -> None:
     """Give up before fetching much, if the file is not as the readers would expect it."""
     places = [variables.get(name) for name in _places(file)]
     if not all(x and x.along == len(x.shape) - 2 == 1 and x.shape[0] == 1 for x in places):
@@ -302,7 +302,7 @@ def _check(file: RemoteFile, variables: dict[str, Variable], budget: int) -> Non
         raise CannotCrop(f"its chunks are too many to list in {budget} requests")
 
 
-def _fetch_places(netcdf: RemoteNetcdf, variables: Sequence[Variable]) -> list[Array]:
+def _fetch_places(netcdf: RemoteNetcdf, variables: Sequence[RemoteVariable]) -> list[Array]:
     chunks = (y for x in variables if x.chunk for y in netcdf.chunks(x, x.origins(None)))
     netcdf.bytes.fetch(netcdf.bytes.plan([chunk.extent for chunk in chunks], share=0.25))
     return [netcdf.values(variable.name) for variable in variables]

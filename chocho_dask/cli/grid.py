@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _PIXELS_FOR_PROCESSES = 50_000_000
 
 
-class Period(StrEnum):
+class GridPeriod(StrEnum):
     orbit = "orbit"
     day = "day"
     week = "week"
@@ -35,7 +35,7 @@ GridFile = Annotated[
 MapFile = Annotated[
     Path | None, typer.Option("--map", metavar="FILE.png", help="Map of the mean over all periods.")
 ]
-ByPeriod = Annotated[Period, typer.Option(help="One mean for each such period, or one in all.")]
+ByPeriod = Annotated[GridPeriod, typer.Option(help="One mean for each such period, or one in all.")]
 Resolution = Annotated[
     str,
     typer.Option(metavar="DEGREES", help="A cell's size, or latitude by longitude as in 2x2.5."),
@@ -76,7 +76,7 @@ def grid(
     resolution: Resolution = "0.25",
     output: GridFile = None,
     picture: MapFile = None,
-    period: ByPeriod = Period.all,
+    period: ByPeriod = GridPeriod.all,
     bbox: Annotated[
         Edges | None,
         typer.Option(metavar="W S E N", help="Only the cells in this box, in degrees."),
@@ -144,7 +144,7 @@ def merge(
     ],
     output: GridFile = None,
     picture: MapFile = None,
-    period: ByPeriod = Period.all,
+    period: ByPeriod = GridPeriod.all,
     colour_limits: ColourLimits = None,
 ) -> None:
     """Merge grids, as if their pixels had been gridded together."""

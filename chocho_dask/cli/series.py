@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from chocho_dask.analysis.series.means import SeriesPlan
 
 
-class Period(StrEnum):
+class SeriesPeriod(StrEnum):
     orbit = "orbit"
     day = "day"
     week = "week"
@@ -62,8 +62,8 @@ def series(
         Edges | None, typer.Option(metavar="W S E N", help="One box, in place of --regions.")
     ] = None,
     period: Annotated[
-        Period, typer.Option(help="One mean for each such period, or one in all.")
-    ] = Period.month,
+        SeriesPeriod, typer.Option(help="One mean for each such period, or one in all.")
+    ] = SeriesPeriod.month,
     trend: Annotated[
         bool, typer.Option("--trend", help="Also fit a trend to the monthly means: trend.csv.")
     ] = False,
@@ -115,7 +115,7 @@ def ratio(
     resolution: Resolution = "0.25",
     regions: RegionFile = None,
     period: Annotated[
-        Period | None, typer.Option(help="By default all for a grid, and month for a series.")
+        SeriesPeriod | None, typer.Option(help="By default all for a grid, and month for a series.")
     ] = None,
     bbox: Annotated[
         Edges | None, typer.Option(metavar="W S E N", help="Only the cells in this box.")
@@ -151,11 +151,11 @@ def ratio(
         check_outputs(output, picture, None)
         drawn = check_outputs(None, picture or output.absolute().with_suffix(".png"), colour_limits)
         plan = plan_ratio_grid(
-            pairs, resolution, bbox, (period or Period.all).value, command_line()
+            pairs, resolution, bbox, (period or SeriesPeriod.all).value, command_line()
         )
         write_plan(plan, output, drawn, workers)
     else:
-        by = (period or Period.month).value
+        by = (period or SeriesPeriod.month).value
         by_region = plan_ratio_series(pairs, regions, None, by, name_field, layer, output)
         _write_series(by_region, output, workers)
 

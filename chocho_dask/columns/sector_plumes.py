@@ -30,7 +30,7 @@ _NATURAL = 2e14
 
 
 @dataclass(frozen=True)
-class Screening:
+class PlumeScreening:
     """A day's sector with its plumes, and without them."""
 
     settings: BackgroundSettings
@@ -69,7 +69,7 @@ class Screening:
         )
 
 
-def screen(granules: Sequence[BandSums], settings: BackgroundSettings) -> Screening:
+def screen(granules: Sequence[BandSums], settings: BackgroundSettings) -> PlumeScreening:
     """Look for plumes in the sums of each of a day's granules."""
 
     def total(kept: Mask) -> SectorSums:
@@ -82,10 +82,10 @@ def screen(granules: Sequence[BandSums], settings: BackgroundSettings) -> Screen
     clean = ~_plumes(count, excess)
     if clean.all() or not count[clean].any():
         shift = np.zeros(whole.slant[:-1].shape)
-        return Screening(settings, np.ones_like(clean), whole, whole, shift)
+        return PlumeScreening(settings, np.ones_like(clean), whole, whole, shift)
     screened = total(clean)
     before, after = (Background.averaged(x, settings).correction for x in (whole, screened))
-    return Screening(settings, clean, whole, screened, np.subtract(before, after, dtype=float))
+    return PlumeScreening(settings, clean, whole, screened, np.subtract(before, after, dtype=float))
 
 
 def largest_shift(shift: Floats) -> float:

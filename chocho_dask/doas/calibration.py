@@ -45,7 +45,7 @@ _SHORT = 5.0
 
 
 @dataclass(frozen=True)
-class Atmosphere:
+class AtmosphereTerms:
     """The absorbers that the calibration may fit, besides the Sun."""
 
     #: Cross-sections that are still to be convolved, and others that already are.
@@ -59,7 +59,7 @@ class Atmosphere:
 
 
 #: For the Sun's own light.
-_NO_ATMOSPHERE = Atmosphere()
+_NO_ATMOSPHERE = AtmosphereTerms()
 
 
 def absorbers_to_fit(fit: FitSettings, settings: CalibrationSettings) -> list[Absorber]:
@@ -77,11 +77,11 @@ def absorbers_to_fit(fit: FitSettings, settings: CalibrationSettings) -> list[Ab
 
 def atmospheres(
     spectra: Mapping[str, Spectrum], fit: FitSettings, settings: CalibrationSettings, *, sun: bool
-) -> tuple[Atmosphere, ...]:
+) -> tuple[AtmosphereTerms, ...]:
     """What to fit, in the order of trying. `sun` says that an irradiance is calibrated."""
     absorbers = absorbers_to_fit(fit, settings)
     files = [absorber for absorber in absorbers if absorber.name in spectra]
-    air = Atmosphere(
+    air = AtmosphereTerms(
         tuple(spectra[absorber.name] for absorber in files if not absorber.convolved),
         tuple(spectra[absorber.name] for absorber in files if absorber.convolved),
         any(map(is_computed_ring, absorbers)) and not settings.solar_convolved,
@@ -97,7 +97,7 @@ def fit_rows(
     solar: Spectrum,
     settings: CalibrationSettings,
     slits: SlitTable | None = None,
-    attempts: Sequence[Atmosphere] = (_NO_ATMOSPHERE,),
+    attempts: Sequence[AtmosphereTerms] = (_NO_ATMOSPHERE,),
 ) -> SubwindowFit:
     """Fit the sub-windows of each row. Without `slits`, each row's slit is fitted as well.
 
@@ -204,7 +204,7 @@ def calibrate(
     solar: Spectrum,
     settings: CalibrationSettings,
     slits: SlitTable | None = None,
-    attempts: Sequence[Atmosphere] = (_NO_ATMOSPHERE,),
+    attempts: Sequence[AtmosphereTerms] = (_NO_ATMOSPHERE,),
 ) -> Calibrated:
     """Calibrate spectra [row, channel], each row by itself."""
     fits = fit_rows(Spectrum(wavelength, spectrum, ""), solar, settings, slits, attempts)
@@ -289,7 +289,7 @@ class _Slit:
 class _RowFitter:
     """Fits one row at a time to the Sun and an atmosphere, as seen through that row's slit."""
 
-    def __init__(self, solar: Spectrum, slit: _Slit, atmosphere: Atmosphere) -> None:
+    def __init__(self, solar: Spectrum, slit: _Slit, atmosphere: AtmosphereTerms) -> None:
         self.solar, self.slit, self.atmosphere = solar, slit, atmosphere
         self.settings = settings = slit.settings
         self.segments = Segments(np.linspace(*settings.range, settings.windows + 1))

@@ -29,7 +29,7 @@ from chocho_dask.steps.auxiliary import open_reference
 from chocho_dask.steps.datasets import source_of, take
 from chocho_dask.steps.explain import explain_pixel
 from chocho_dask.steps.granule import open_irradiance
-from chocho_dask.steps.sectors import Sectors, crossings
+from chocho_dask.steps.sectors import Sectors, sector_parts
 from chocho_dask.steps.spectra import load_atmospheres
 from chocho_dask.steps.writing import fit_file, scratch_beside
 from chocho_dask.tasks import computed_by
@@ -116,7 +116,7 @@ def _model(granule: "xr.Dataset", settings: Settings) -> steps.DayModel:
         reference = None
     elif given.radiance_reference is not None:
         reference = open_reference(given.radiance_reference)
-    elif crossings([granule], sector):
+    elif sector_parts([granule], sector):
         reference = steps.radiance_reference([granule], settings)
     else:
         cause = f"it does not cross the reference sector ({sector})"

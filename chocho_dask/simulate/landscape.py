@@ -43,7 +43,7 @@ _GLYOXAL_PER_SMOKE = 3e15
 _PACIFIC_PLUME = 3e15, 4.0
 
 
-class Site(NamedTuple):
+class NearbyFeature(NamedTuple):
     """For each pixel, the feature in its cell."""
 
     #: From the feature to the pixel, in km.
@@ -149,7 +149,7 @@ def _offsets(state: Fields, place: tuple[float, float]) -> tuple[Floats, Floats]
     return east * _KM_PER_DEGREE, (state["latitude"] - place[1]) * _KM_PER_DEGREE
 
 
-def _sites(scene: Scene, state: Fields, kind: str, cell: float, margin: float) -> Site:
+def _sites(scene: Scene, state: Fields, kind: str, cell: float, margin: float) -> NearbyFeature:
     """One feature in each cell of `cell` km, at least `margin` km inside it."""
     band, north = np.divmod((state["latitude"] + 90) * _KM_PER_DEGREE, cell)
     parallel = np.sin(np.radians((band + 0.5) * cell / _KM_PER_DEGREE))
@@ -157,4 +157,4 @@ def _sites(scene: Scene, state: Fields, kind: str, cell: float, margin: float) -
     # Far cells share their random numbers, which keeps this list short.
     draws = scene.random(kind).random((5, 4099))[:, (band * 1237 + number).astype(int) % 4099]
     centre = margin + draws[:2] * (cell - 2 * margin)
-    return Site(east - centre[0], north - centre[1], draws[2:])
+    return NearbyFeature(east - centre[0], north - centre[1], draws[2:])

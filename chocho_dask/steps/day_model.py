@@ -54,7 +54,7 @@ from chocho_dask.steps.provenance import (
     settings_or_recorded,
 )
 from chocho_dask.steps.residuals import derive_heterogeneity
-from chocho_dask.steps.sectors import Sectors, crossings
+from chocho_dask.steps.sectors import Sectors, sector_parts
 from chocho_dask.steps.spectra import load_spectroscopy, uses_stand_ins
 from chocho_dask.tasks import Delayed, compute, share, task
 
@@ -171,7 +171,7 @@ def fit_model(
     of_file = reference is not None and FROM_FILE in reference.attrs
     found = []
     if settings.heterogeneity.enabled and terms is None and not of_file:
-        found = crossings(granules, Sectors.of(settings).heterogeneity)
+        found = sector_parts(granules, Sectors.of(settings).heterogeneity)
     derived = derive_heterogeneity(basis, granules, found, settings) if found else None
     if settings.heterogeneity.enabled and terms is None and derived is None:
         _warn_of_no_terms(reference, settings)

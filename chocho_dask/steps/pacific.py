@@ -11,7 +11,7 @@ import numpy as np
 from chocho_dask.arrays import Array
 from chocho_dask.columns.background import Background, BandSums, band_sums
 from chocho_dask.columns.refined.pacific import (
-    Crossing,
+    GranuleSectorSums,
     add_pacific,
     gaps,
     join_day,
@@ -46,7 +46,7 @@ from chocho_dask.steps.provenance import (
     settings_after,
 )
 from chocho_dask.steps.refined import read_counted, shared_form, terms_in, whole_segments
-from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
+from chocho_dask.steps.sectors import SectorPart, Sectors, sector_parts
 from chocho_dask.tasks import task, total
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def background(
         require_rows(columns, slant[0].sizes["ground_pixel"], "the first granule")
         require_same_pixels(columns, mass)
     sector, totals = Sectors.of(settings).background, []
-    if not (found := crossings(slant, sector)):
+    if not (found := sector_parts(slant, sector)):
         raise NoCoverage(f"no granule crosses the Pacific background sector ({sector})")
     form = shared_form([slant[in_sector.index] for in_sector in found])
     for in_sector in found:
@@ -130,12 +130,12 @@ def background(
 
 def _add_block(
     block: Block, in_sector: SectorPart, settings: Settings, more: list[str], terms: tuple[str, ...]
-) -> Crossing:
+) -> GranuleSectorSums:
     # Both in one task, so that slant columns that are not stored are fitted only once.
     pacific = None
     if more:
         pacific = add_pacific(read_counted(block, more, in_sector), terms, settings.background)
-    return Crossing(_add_columns(block, in_sector, settings), pacific)
+    return GranuleSectorSums(_add_columns(block, in_sector, settings), pacific)
 
 
 def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> BandSums:
@@ -160,7 +160,7 @@ def _add_columns(block: Block, in_sector: SectorPart, settings: Settings) -> Ban
 
 
 def _means(
-    granules: list[Crossing], names: tuple[str, ...], settings: Settings
+    granules: list[GranuleSectorSums], names: tuple[str, ...], settings: Settings
 ) -> dict[str, Array]:
     screening, pacific = join_day(granules, names, settings.background)
     if not screening.used.count[:-1].any():

@@ -19,7 +19,7 @@ from chocho_dask.steps.blocks import Block
 from chocho_dask.steps.datasets import BLOCK_PIXELS, as_list, load, new_dataset, source_of
 from chocho_dask.steps.fit_input import Screening, fit_inputs, read_spectra
 from chocho_dask.steps.provenance import GivenSettings, of_day, recording
-from chocho_dask.steps.sectors import SectorPart, Sectors, agreeing, crossings
+from chocho_dask.steps.sectors import SectorPart, Sectors, agreeing, sector_parts
 from chocho_dask.tasks import share, task, total
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def radiance_reference(
     sector, unweighted = Sectors.of(settings).reference, {"weighted": False}
     shape = _common_shape(granules, sector)
     granules = agreeing(granules, None)
-    if not (found := crossings(granules, sector)):
+    if not (found := sector_parts(granules, sector)):
         raise NoCoverage(f"no granule crosses the Pacific reference sector ({sector})")
     fit = settings.fit.model_copy(update=unweighted)
     inputs = [fit_inputs(granules[in_sector.index], fit) for in_sector in found]

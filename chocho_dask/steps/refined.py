@@ -15,7 +15,7 @@ from chocho_dask.columns.refined.inputs import inputs, used_terms, value_names
 from chocho_dask.columns.refined.moments import SEGMENT
 from chocho_dask.columns.refined.pacific import (
     WITHOUT_PACIFIC,
-    Crossing,
+    GranuleSectorSums,
     Pacific,
     add_l2,
     gaps,
@@ -63,7 +63,7 @@ from chocho_dask.steps.datasets import (
     task_scanlines,
 )
 from chocho_dask.steps.provenance import GivenSettings, recorded_settings
-from chocho_dask.steps.sectors import SectorPart, Sectors, crossings
+from chocho_dask.steps.sectors import SectorPart, Sectors, sector_parts
 from chocho_dask.tasks import Delayed, task, total
 
 if TYPE_CHECKING:
@@ -232,7 +232,7 @@ def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[Dela
         # Whether the plumes are in the standard column was settled when that was made.
         screened = {"screen_plumes": recorded.background.screen_plumes}
         sector = settings.background.model_copy(update=screened)
-        for in_sector in crossings(alike, Sectors.of(settings).background):
+        for in_sector in sector_parts(alike, Sectors.of(settings).background):
             granule = alike[in_sector.index]
             arrays = take(granule, l2_inputs(granule.variables))
             plan = graphs.plan(_add_l2, arrays, list(arrays), terms_in(granule), in_sector, sector)
@@ -252,12 +252,12 @@ def _add_l2(
     terms: tuple[str, ...],
     in_sector: SectorPart,
     settings: BackgroundSettings,
-) -> Crossing:
+) -> GranuleSectorSums:
     return add_l2(read_counted(block, variables, in_sector), terms, settings)
 
 
 def _join_day(
-    granules: list[Crossing], names: tuple[str, ...], settings: BackgroundSettings
+    granules: list[GranuleSectorSums], names: tuple[str, ...], settings: BackgroundSettings
 ) -> Pacific | None:
     return join_day(granules, names, settings)[1]
 

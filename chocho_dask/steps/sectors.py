@@ -65,7 +65,7 @@ class SectorPart:
         return self.sector.contains(place["latitude"], place["longitude"]) & counted
 
 
-def crossings(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart]:
+def sector_parts(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart]:
     """The parts of the granules that lie in a sector.
 
     Near-real-time granules overlap, and a scanline that several have counts only in the first.

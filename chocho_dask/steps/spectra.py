@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chocho_dask.doas.absorbers import warn_of_short_spectra
-from chocho_dask.doas.calibration import Atmosphere, absorbers_to_fit, atmospheres
+from chocho_dask.doas.calibration import AtmosphereTerms, absorbers_to_fit, atmospheres
 from chocho_dask.doas.terms import Spectroscopy, required_spectra
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.granules.l1b import band_of
@@ -78,14 +78,14 @@ def load_spectroscopy(settings: Settings, *, embedded: bool) -> Spectroscopy:
     )
 
 
-def load_atmospheres(settings: Settings, *, sun: bool) -> tuple[Atmosphere, ...]:
+def load_atmospheres(settings: Settings, *, sun: bool) -> tuple[AtmosphereTerms, ...]:
     """The absorbers for a calibration that no fit follows. `sun` says that it is an irradiance's.
 
     Unless the settings name absorbers, the solar atlas is all that must be there.
     """
     fit, calibration, folder = settings.fit, settings.calibration, settings.input.spectra
     if sun and calibration.absorbers is None:
-        return (Atmosphere(),)
+        return (AtmosphereTerms(),)
     absorbers = absorbers_to_fit(fit, calibration)
     spectra = {x.name: read_cross_section(x) for x in absorbers if x.file is not None}
     for name in (x.name for x in absorbers if x.file is None and x.name in MANIFEST):

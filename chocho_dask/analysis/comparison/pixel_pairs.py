@@ -19,7 +19,7 @@ from chocho_dask.analysis.comparison.pairing import (
     sample_pairs,
     simulated_notes,
 )
-from chocho_dask.analysis.comparison.sides import Description, Pixels, Side, open_pixels
+from chocho_dask.analysis.comparison.sides import Description, Side, SidePixels, open_pixels
 from chocho_dask.analysis.reading.fields import QA
 from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.errors import InputError
@@ -167,7 +167,9 @@ def _reaches(qa: Floats, hundredths: int) -> Mask:
     return np.asarray(np.round(qa * 100) >= hundredths)
 
 
-def _read(sides: Sequence[Pixels], across: Sequence[Ints], name: str, lines: slice) -> list[Array]:
+def _read(
+    sides: Sequence[SidePixels], across: Sequence[Ints], name: str, lines: slice
+) -> list[Array]:
     """A variable of both sides in the ground pixels `across`, with NaN for missing."""
     pair = []
     for side, rows in zip(sides, across, strict=True):
@@ -181,7 +183,7 @@ def _read(sides: Sequence[Pixels], across: Sequence[Ints], name: str, lines: sli
     return pair
 
 
-def _agreements(name: str, sides: Sequence[Pixels], pair: list[Array]) -> dict[str, Agreement]:
+def _agreements(name: str, sides: Sequence[SidePixels], pair: list[Array]) -> dict[str, Agreement]:
     """Of a variable as a whole, or of each fitted term, since each has a unit of its own."""
     x, y = pair
     if sides[0].variables[name].dimensions[-1:] == (TERM,):
@@ -198,7 +200,9 @@ def _agreements(name: str, sides: Sequence[Pixels], pair: list[Array]) -> dict[s
     return {name: Agreement.of(np.atleast_1d(x), np.atleast_1d(y))}
 
 
-def _check_places(sides: Sequence[Pixels], latitude: list[Array], longitude: list[Array]) -> None:
+def _check_places(
+    sides: Sequence[SidePixels], latitude: list[Array], longitude: list[Array]
+) -> None:
     """A subset that lost its ground pixels' numbers would be paired with the wrong ones."""
     north, east = latitude[0] - latitude[1], longitude[0] - longitude[1]
     distance = np.hypot(north, (east + 180) % 360 - 180)

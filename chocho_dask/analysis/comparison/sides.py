@@ -34,7 +34,7 @@ class Description(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pixels:
+class SidePixels:
     """Some scanlines of one side, whose variables are read when they are asked for."""
 
     source: str
@@ -118,14 +118,14 @@ def _tidy(dataset: xr.Dataset, source: str) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"rows": rows, "source": source})
 
 
-def open_pixels(part: Path | xr.Dataset, scanlines: Ints) -> Pixels:
+def open_pixels(part: Path | xr.Dataset, scanlines: Ints) -> SidePixels:
     """Some scanlines of one of a side's `parts`. A Dataset's are computed now."""
     if isinstance(part, Path):
         file = open_l2_file(part, everything=True)
         variables = {
             k: Description(x.dimensions, x.shape, x.attributes) for k, x in file.fields.items()
         }
-        return Pixels(
+        return SidePixels(
             str(part), variables, file.swath.ground_pixels, partial(_read, file, scanlines)
         )
     loaded = part.isel(scanline=scanlines, missing_dims="ignore").compute()
@@ -137,7 +137,7 @@ def open_pixels(part: Path | xr.Dataset, scanlines: Ints) -> Pixels:
     def read(name: str, lines: slice) -> Array:
         return loaded.variables[name].isel(scanline=lines, missing_dims="ignore").to_numpy()
 
-    return Pixels(part.attrs["source"], variables, part.attrs["rows"], read)
+    return SidePixels(part.attrs["source"], variables, part.attrs["rows"], read)
 
 
 def _read(file: L2File, scanlines: Ints, name: str, lines: slice) -> Array:

@@ -41,7 +41,7 @@ def reach_for(length: float) -> float:
 
 
 @dataclass(frozen=True)
-class Shape:
+class PlumeShape:
     #: The wind's direction, as a number of size 1.
     downwind: complex
     length: float
@@ -101,7 +101,7 @@ class Shape:
 class Estimate(NamedTuple):
     """The first section is the source's own."""
 
-    shape: Shape
+    shape: PlumeShape
     #: By section: the share of the plume that good pixels see, and its length in km.
     seen: Floats
     lengths: Floats
@@ -138,7 +138,7 @@ class Estimate(NamedTuple):
         return self.total(1e3 * self.lengths)
 
 
-def _around(pixels: Nearby, shape: Shape) -> Nearby:
+def _around(pixels: Nearby, shape: PlumeShape) -> Nearby:
     """The good pixels in a disc around the plume's middle, as the wind would place it."""
     apart = np.abs(pixels.centres - shape.downwind * shape.length / 2)
     kept = np.isfinite(pixels.column) & (apart <= reach_for(shape.length) - shape.length / 2)
@@ -149,14 +149,14 @@ def _plane(points: Array) -> Floats:
     return np.column_stack([np.ones(points.size), points.real / 100, points.imag / 100])
 
 
-def expected_shape(downwind: complex, length: float) -> Shape:
+def expected_shape(downwind: complex, length: float) -> PlumeShape:
     """What is known of a plume before the fit, with its uncertainty."""
     widths = np.log([5.0, 0.12 * length])
     errors = np.array([math.radians(25), 0.08 * length, 0.6, 0.6])
-    return Shape(downwind / abs(downwind), length, np.r_[0, 0, widths], np.diag(errors**2))
+    return PlumeShape(downwind / abs(downwind), length, np.r_[0, 0, widths], np.diag(errors**2))
 
 
-def fit_shape(pixels: Nearby, expected: Shape) -> Shape:
+def fit_shape(pixels: Nearby, expected: PlumeShape) -> PlumeShape:
     """The likeliest shape. Where the pixels say little, it stays near the `expected` one."""
     pixels = _around(pixels, expected)
     if pixels.column.size < _LEAST_BACKGROUND:
@@ -189,7 +189,7 @@ def fit_shape(pixels: Nearby, expected: Shape) -> Shape:
     return replace(expected, parameters=fit.x, covariance=np.linalg.inv(fit.jac.T @ fit.jac))
 
 
-def estimate(pixels: Nearby, shape: Shape) -> Estimate | None:
+def estimate(pixels: Nearby, shape: PlumeShape) -> Estimate | None:
     """None if there are too few good pixels for a background, or for any section."""
     pixels = _around(pixels, shape)
     x, y = shape.across(pixels.centres)
@@ -251,7 +251,7 @@ def estimate(pixels: Nearby, shape: Shape) -> Estimate | None:
     )
 
 
-def _lengths(shape: Shape) -> Floats:
+def _lengths(shape: PlumeShape) -> Floats:
     """The length of plume in each section. The source's own holds less than its extent."""
     x = np.linspace(shape.edges[:-1], shape.edges[1:], 31)
     return np.asarray(np.trapezoid(shape.onset(x), x, axis=0))

@@ -13,7 +13,7 @@ from chocho_dask.columns.background import BandSums, at_pixels, band_sums, band_
 from chocho_dask.columns.quality import snow_or_ice
 from chocho_dask.columns.refined.inputs import SEA, RefiningInputs, inputs, take_pixels, used_terms
 from chocho_dask.columns.refined.moments import add_moments
-from chocho_dask.columns.sector_plumes import Screening, screen
+from chocho_dask.columns.sector_plumes import PlumeScreening, screen
 from chocho_dask.geography import in_box
 from chocho_dask.settings.columns import BackgroundSettings
 
@@ -175,16 +175,16 @@ def add_pacific(
 
 
 @dataclass(frozen=True)
-class Crossing:
+class GranuleSectorSums:
     """All of one granule's sums over the sector."""
 
     bands: BandSums
     #: None if the granule lacks something that refining needs.
     pacific: PacificSums | None
 
-    def __add__(self, other: "Crossing") -> "Crossing":
+    def __add__(self, other: "GranuleSectorSums") -> "GranuleSectorSums":
         pacific = self.pacific + other.pacific if self.pacific and other.pacific else None
-        return Crossing(self.bands + other.bands, pacific)
+        return GranuleSectorSums(self.bands + other.bands, pacific)
 
 
 def l2_inputs(available: Container[object]) -> tuple[str, ...]:
@@ -194,11 +194,11 @@ def l2_inputs(available: Container[object]) -> tuple[str, ...]:
 
 def add_l2(
     values: Mapping[str, Array], names: Sequence[str], settings: BackgroundSettings
-) -> Crossing:
+) -> GranuleSectorSums:
     """Add up a block of an L2 file, for a day whose background is not at hand."""
     glyoxal = values["fitted_slant_columns"][..., used_terms(names)[0]]
     bands = l2_band_sums(values, glyoxal * MOLECULES_PER_MOLE, settings)
-    return Crossing(bands, add_pacific(values, names, settings))
+    return GranuleSectorSums(bands, add_pacific(values, names, settings))
 
 
 def l2_band_sums(
@@ -220,8 +220,8 @@ def l2_band_sums(
 
 
 def join_day(
-    granules: Sequence[Crossing], names: tuple[str, ...], settings: BackgroundSettings
-) -> tuple[Screening, Pacific | None]:
+    granules: Sequence[GranuleSectorSums], names: tuple[str, ...], settings: BackgroundSettings
+) -> tuple[PlumeScreening, Pacific | None]:
     """Screen a day's sector for plumes, warn of them, and add up the rest for refining."""
     screening = screen([granule.bands for granule in granules], settings)
     if message := screening.warning():

@@ -59,7 +59,7 @@ _HEADER_LINES = 4
 _SAME = 0.03
 
 
-class Columns(NamedTuple):
+class SpectrumColumns(NamedTuple):
     """A table's axis [line] and values [line, column], and "air" or "vacuum" if it says which."""
 
     axis: Floats
@@ -67,7 +67,7 @@ class Columns(NamedTuple):
     medium: str | None
 
 
-def read_columns(path: Path, *, allow_nan: bool = False, to_nm: bool = True) -> Columns:
+def read_columns(path: Path, *, allow_nan: bool = False, to_nm: bool = True) -> SpectrumColumns:
     """A text table whose first column is its axis, unless its header says otherwise.
 
     Columns such as errors are dropped. Of several kinds of wavelength, those in vacuum are taken.
@@ -77,7 +77,7 @@ def read_columns(path: Path, *, allow_nan: bool = False, to_nm: bool = True) -> 
     names = _names(titles, table)
     axes = [at for at, name in enumerate(names) if _is_axis(name, table[:, at])] or [0]
     if not to_nm:
-        return Columns(table[:, axes[0]], table[:, _value_columns(names, axes[:1])], None)
+        return SpectrumColumns(table[:, axes[0]], table[:, _value_columns(names, axes[:1])], None)
 
     in_nm = {at: _in_nanometres(table[:, at], names[at]) for at in axes}
     at = next((at for at in axes if _medium_in(names[at]) == "vacuum"), axes[0])
@@ -97,7 +97,7 @@ def read_columns(path: Path, *, allow_nan: bool = False, to_nm: bool = True) -> 
     values = _value_columns(names, axes)
     if len(values) == 1 and len(names) > 2:
         log.info("%s: the values are read from column %d", path.name, values[0] + 1)
-    return Columns(wavelength, table[:, values], medium or stated_medium(path, titles))
+    return SpectrumColumns(wavelength, table[:, values], medium or stated_medium(path, titles))
 
 
 def stated_medium(path: Path, lines: list[str]) -> str | None:

@@ -18,7 +18,7 @@ from chocho_dask.errors import NoCoverage, SettingsError
 from chocho_dask.formats.names import BACKGROUND
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.product import ORIGINAL_VERSION, REGION, REPROCESSED_FROM
-from chocho_dask.pipeline.reprocess.plan import Plan
+from chocho_dask.pipeline.reprocess.plan import ReprocessingPlan
 from chocho_dask.pipeline.reprocess.source import L2Source
 from chocho_dask.settings import Settings
 from chocho_dask.steps.air_mass import replaced_surface
@@ -48,7 +48,7 @@ _THEIRS, _CORRECTIONS = "the source file's", "corrections"
 class SourceDay:
     """Files with the same day, rows, fit and settings, which can therefore share a background."""
 
-    def __init__(self, sources: Sequence[L2Source], plan: Plan) -> None:
+    def __init__(self, sources: Sequence[L2Source], plan: ReprocessingPlan) -> None:
         self._sources, self._plan = sources, plan
         self._day = np.nanmin(sources[0].file.times).astype("datetime64[D]")
 

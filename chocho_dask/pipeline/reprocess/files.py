@@ -21,7 +21,7 @@ from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.geography import Box
 from chocho_dask.pipeline.fingerprint import fingerprint
 from chocho_dask.pipeline.reprocess.day import SourceDay
-from chocho_dask.pipeline.reprocess.plan import Plan, make_plan
+from chocho_dask.pipeline.reprocess.plan import ReprocessingPlan, make_plan
 from chocho_dask.pipeline.reprocess.region import cut_to, pixels_in, region_in_words
 from chocho_dask.pipeline.reprocess.source import L2Source
 from chocho_dask.settings import Settings
@@ -35,7 +35,7 @@ _FINGERPRINT = "reprocessing_fingerprint"
 
 
 @dataclass(frozen=True)
-class _Result:
+class _ReprocessedFile:
     """A file that reprocessing has left in the output folder."""
 
     path: Path
@@ -114,7 +114,7 @@ def reprocess_files(
     folder, given = check_folder(output).absolute(), resolve_settings(settings)
     box = None if bbox is None else Box.from_edges(*bbox)
     earlier = _earlier_results(folder)
-    plans: dict[str, Plan] = {}
+    plans: dict[str, ReprocessingPlan] = {}
     days = defaultdict(list)
     for file in _sources(paths, earlier):
         if file.settings not in plans:
@@ -137,7 +137,7 @@ def reprocess_files(
         raise ChochoError(f"no file has a fitted pixel in {box or 'its region'}")
 
 
-def _sources(paths: Paths, earlier: Mapping[str, list[_Result]]) -> list[L2File]:
+def _sources(paths: Paths, earlier: Mapping[str, list[_ReprocessedFile]]) -> list[L2File]:
     """In order of time. The output folder may lie among the inputs, with earlier results in it."""
     if hasattr(paths, "data_vars"):
         raise ChochoError("reprocess takes files; give a Dataset to the functions of `steps`")
@@ -164,10 +164,10 @@ def _making(source: L2Source) -> tuple[object, ...]:
 
 def _reprocess_day(
     sources: Sequence[L2Source],
-    plan: Plan,
+    plan: ReprocessingPlan,
     box: Box | None,
     folder: Path,
-    earlier: Mapping[str, list[_Result]],
+    earlier: Mapping[str, list[_ReprocessedFile]],
     command: str,
 ) -> Iterator[tuple[Path, bool]]:
     day = SourceDay(sources, plan)
@@ -204,7 +204,7 @@ def _reprocess_day(
         yield path, True
 
 
-def _earlier_results(folder: Path) -> dict[str, list[_Result]]:
+def _earlier_results(folder: Path) -> dict[str, list[_ReprocessedFile]]:
     """By their attribute `reprocessed_from`."""
     results = defaultdict(list)
     for path in sorted(folder.glob(f"S5P_*_{L2}_*.nc")):
@@ -219,5 +219,5 @@ def _earlier_results(folder: Path) -> dict[str, list[_Result]]:
             log.warning("%s", error)
             continue
         if stated[0]:
-            results[stated[0]].append(_Result(path, *stated[1:]))
+            results[stated[0]].append(_ReprocessedFile(path, *stated[1:]))
     return dict(results)

@@ -29,7 +29,7 @@ _KEY_OF_SURFACE = {"surface_albedo": "amf.albedo_file", "surface_pressure": "amf
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReprocessingPlan:
     """What to do with the files that were made with the settings `old`."""
 
     old: Settings
@@ -44,7 +44,9 @@ class Plan:
     prefers_pacific: list[str]
 
 
-def make_plan(path: Path, recorded: str, given: Settings, amf: Mapping[str, Any]) -> Plan:
+def make_plan(
+    path: Path, recorded: str, given: Settings, amf: Mapping[str, Any]
+) -> ReprocessingPlan:
     """A table that is `given` replaces the file's `recorded` one, and the keys `amf` go on top.
 
     An official file records no settings, and counts as made with the default ones.
@@ -72,7 +74,7 @@ def make_plan(path: Path, recorded: str, given: Settings, amf: Mapping[str, Any]
     new = new.model_copy(update={"input": old.input.model_copy(update={"background": named})})
     # The Pacific's air mass factors are those without the plume, which no L2 file holds.
     new_factors = "amf" in tables or (bool(needs) and old.amf.plume_height is not None)
-    return Plan(old, new, new_factors, given.input.background, needs, prefers)
+    return ReprocessingPlan(old, new, new_factors, given.input.background, needs, prefers)
 
 
 def _refuse_new_fit(path: Path, old: Settings, given: Settings) -> None:

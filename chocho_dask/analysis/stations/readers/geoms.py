@@ -145,20 +145,20 @@ def _unit(column: _Variable) -> str:
     return column.unit
 
 
-def _flags(column: _Variable, variables: Sequence[_Variable]) -> Iterator[quality.Flag]:
+def _flags(column: _Variable, variables: Sequence[_Variable]) -> Iterator[quality.Rating]:
     """The variables that rate the column's values, and the range that it calls valid."""
     linked = _text(column.attributes.get("ancillary_variables", "")).split()
     for flag in variables:
         is_linked = flag.name in linked and "flag_meanings" in flag.attributes
         is_flag = is_linked or quality.rates_glyoxal(flag.name)
         if is_flag and flag is not column and flag.runs_along(column):
-            yield quality.Flag(flag.name, flag.values(), flag.description, _cf_meanings(flag))
+            yield quality.Rating(flag.name, flag.values(), flag.description, _cf_meanings(flag))
     lows = column.numbers("VAR_VALID_MIN", "valid_min") + column.numbers("valid_range")[:1]
     highs = column.numbers("VAR_VALID_MAX", "valid_max") + column.numbers("valid_range")[1:]
     if lows or highs:
         raw = column.raw()
         outside = (raw < max(lows, default=-np.inf)) | (raw > min(highs, default=np.inf))
-        yield quality.Flag("the valid range", raw, meanings=[("invalid", outside)])
+        yield quality.Rating("the valid range", raw, meanings=[("invalid", outside)])
 
 
 def _cf_meanings(flag: _Variable) -> list[tuple[str, Mask]]:

@@ -118,7 +118,7 @@ def read_icartt(path: Path, request: Request) -> list[StationRecord]:
         scale=file.scales[index],
     )
     flags = (
-        quality.Flag(name, file.values(at), quality.described(name, remark, file.comments))
+        quality.Rating(name, file.values(at), quality.described(name, remark, file.comments))
         for at, (name, remark) in enumerate(zip(file.names, file.remarks, strict=True))
         if at != index and quality.rates_glyoxal(name)
     )

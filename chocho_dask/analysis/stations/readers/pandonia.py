@@ -58,7 +58,7 @@ def read_pandonia(path: Path, request: Request) -> list[StationRecord]:
         fills=[float(code) for code, _ in _CODES.findall(descriptions[index])],
     )
     rated = (
-        quality.Flag(labels[at], _numbers(table, kept), descriptions[at])
+        quality.Rating(labels[at], _numbers(table, kept), descriptions[at])
         for kept, at in enumerate(flags, 2 + len(lengths))
     )
     columns = quality.screen(path, columns, rated)

@@ -42,7 +42,7 @@ _LIMITS = {
 
 
 @dataclass(frozen=True)
-class Flag:
+class Rating:
     """A column or variable that rates each value."""
 
     name: str
@@ -74,7 +74,7 @@ def described(name: str, remark: str, notes: Iterable[str]) -> str:
     return "\n".join(kept)
 
 
-def screen(path: Path, columns: Columns, flags: Iterable[Flag]) -> Columns:
+def screen(path: Path, columns: Columns, flags: Iterable[Rating]) -> Columns:
     """Leave out what a flag calls unusable. A flag whose codes are not explained is reported."""
     present = np.isfinite(columns.values)
     unusable, unexplained = np.zeros(len(present), bool), []
@@ -101,7 +101,7 @@ def _is_bad(meaning: str) -> bool:
     return bool(bad and not good)
 
 
-def _meanings(flag: Flag) -> Iterator[tuple[str, Mask]]:
+def _meanings(flag: Rating) -> Iterator[tuple[str, Mask]]:
     """Each meaning that the file gives, in lower case, with the values that it applies to."""
     yield from ((text.lower().replace("_", " "), which) for text, which in flag.meanings)
     if flag.values.dtype.kind == "f":

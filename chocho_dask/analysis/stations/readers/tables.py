@@ -82,7 +82,7 @@ def _records(table: Table, request: Request, site: str | None) -> list[StationRe
     noted = {units.find_unit(note, scale_alone=False) for note in table.notes} - {None}
     fills = units.declared_fills("\n".join([table.header[index], *table.notes]))
     flags = [
-        quality.Flag(name, np.array(table.column(at)), quality.described(name, note, table.notes))
+        quality.Rating(name, np.array(table.column(at)), quality.described(name, note, table.notes))
         for at, (name, note) in enumerate(map(headings.name_and_note, table.header))
         if at != index and quality.rates_glyoxal(name) and not headings.other_gas(note, surely=True)
     ]

@@ -49,7 +49,7 @@ _TERRAINS = ("surface_altitude", "orog", "orography", "zs", "phis", "met_phis", 
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ModelVariable:
     """One variable of one file."""
 
     path: Path
@@ -61,26 +61,26 @@ class Part:
     #: Its other dimensions that are longer than 1.
     vertical: tuple[str, ...]
 
-    def has_grid_of(self, other: "Part") -> bool:
+    def has_grid_of(self, other: "ModelVariable") -> bool:
         return np.allclose(self.outline, other.outline, rtol=0, atol=1e-3)
 
 
 class Contents(NamedTuple):
-    """The variables that we need, with one `Part` for each file that has them. All share a grid."""
+    """The variables that we need, listed once for each file that has them. All share a grid."""
 
-    glyoxal: list[Part]
-    pressure: list[Part]
-    terrain: Part | None
+    glyoxal: list[ModelVariable]
+    pressure: list[ModelVariable]
+    terrain: ModelVariable | None
 
 
 class _File(NamedTuple):
     """What one file offers. A faulty variable is kept as its error, to be raised if needed."""
 
-    glyoxal: dict[str, Part | InputError]
+    glyoxal: dict[str, ModelVariable | InputError]
     #: Those of them that are mixing ratios.
     ratios: list[str]
-    pressure: Part | InputError | None
-    terrain: Part | InputError | None
+    pressure: ModelVariable | InputError | None
+    terrain: ModelVariable | InputError | None
     maps: list[str]
 
 
@@ -122,7 +122,7 @@ def read_contents(label: str, paths: Sequence[Path], name: str | None, terrain: 
     )
 
 
-def _pressure_rank(glyoxal: Part, pressure: Part) -> tuple[bool, bool, bool]:
+def _pressure_rank(glyoxal: ModelVariable, pressure: ModelVariable) -> tuple[bool, bool, bool]:
     """Lowest for one that is sampled like glyoxal, and that is the surface's own pressure."""
     name = pressure.name.lower()
     unlike = is_at_overpass(name) != is_at_overpass(glyoxal.name)
@@ -171,14 +171,14 @@ def _is_glyoxal(variable: cf.Variable) -> bool:
     return bool(variable.ndim >= 3 and named and not _METHYL.search(words))
 
 
-def _terrain(path: Path, dataset: netCDF4.Dataset) -> Part | InputError | None:
+def _terrain(path: Path, dataset: netCDF4.Dataset) -> ModelVariable | InputError | None:
     """The surface altitude. A `z` that has levels is their geopotential, and is passed over."""
     variable = cf.find(dataset, _TERRAINS, ["surface_altitude", "surface_geopotential"])
     part = None if variable is None else _describe(path, variable)
-    return None if isinstance(part, Part) and part.vertical else part
+    return None if isinstance(part, ModelVariable) and part.vertical else part
 
 
-def _describe(path: Path, variable: cf.Variable) -> Part | InputError:
+def _describe(path: Path, variable: cf.Variable) -> ModelVariable | InputError:
     try:
         horizontal, latitude, longitude = cf.coordinates(path, variable)
         stamps = read_stamps(path, variable)
@@ -189,7 +189,7 @@ def _describe(path: Path, variable: cf.Variable) -> Part | InputError:
     vertical = tuple(name for name, size in sizes.items() if name not in taken and size > 1)
     some = [x.flat[np.linspace(0, x.size - 1, 16).astype(int)] for x in (latitude, longitude % 360)]
     outline = np.nan_to_num(np.r_[[sizes[name] for name in horizontal], *some])
-    return Part(path, variable.name, horizontal, outline, stamps, vertical)
+    return ModelVariable(path, variable.name, horizontal, outline, stamps, vertical)
 
 
 def _choose(label: str, files: Sequence[_File], name: str | None) -> str:
@@ -208,17 +208,20 @@ def _choose(label: str, files: Sequence[_File], name: str | None) -> str:
     raise InputError(label, f"{problem}; {advice}")
 
 
-def _needed(part: Part | InputError) -> Part:
+def _needed(part: ModelVariable | InputError) -> ModelVariable:
     if isinstance(part, InputError):
         raise part
     return part
 
 
 def _beside(
-    label: str, glyoxal: Part, found: Sequence[Part | InputError | None], lacking: str
-) -> list[Part]:
+    label: str,
+    glyoxal: ModelVariable,
+    found: Sequence[ModelVariable | InputError | None],
+    lacking: str,
+) -> list[ModelVariable]:
     """Those of `found` that are on glyoxal's grid. `lacking` is the error if none was found."""
-    if parts := [x for x in found if isinstance(x, Part) and x.has_grid_of(glyoxal)]:
+    if parts := [x for x in found if isinstance(x, ModelVariable) and x.has_grid_of(glyoxal)]:
         return parts
     for other in filter(None, found):
         part = _needed(other)

@@ -20,7 +20,7 @@ from chocho_dask.formats.ancillary.chemistry.apriori_grid import (
 )
 from chocho_dask.formats.ancillary.chemistry.model_contents import (
     Contents,
-    Part,
+    ModelVariable,
     read_contents,
     volume_ratio,
 )
@@ -78,7 +78,7 @@ class _Request(NamedTuple):
 class _Place(NamedTuple):
     """One time of a variable."""
 
-    part: Part
+    part: ModelVariable
     at: dict[str, int]
 
 
@@ -275,12 +275,12 @@ def _open(request: _Request) -> ChemistryModel:
     return ChemistryModel(request, contents, grid, timeline, climatology, summary, coasts)
 
 
-def _timeline(parts: list[Part], means: Means, climatology: bool) -> Timeline:
+def _timeline(parts: list[ModelVariable], means: Means, climatology: bool) -> Timeline:
     files = [(part.path, part.stamps) for part in parts if part.stamps is not None]
     return make_timeline(files, means, climatology=climatology)
 
 
-def _place(part: Part, index: int) -> _Place:
+def _place(part: ModelVariable, index: int) -> _Place:
     return _Place(part, {} if part.stamps is None else part.stamps.places[index])
 
 
@@ -318,7 +318,7 @@ def _step(model: ChemistryModel, step: int, land: bool | None) -> Floats:
     return np.column_stack([profile, pressure, altitude]).astype(np.float32, order="C", copy=False)
 
 
-def _mixing_ratio(part: Part, dataset: netCDF4.Dataset, stored: Floats) -> Floats:
+def _mixing_ratio(part: ModelVariable, dataset: netCDF4.Dataset, stored: Floats) -> Floats:
     """In mol/mol, with NaN also for fill values that the file does not declare."""
     ratio = stored.clip(0) * volume_ratio(part.path, dataset[part.name])
     too_high = ratio > _IMPOSSIBLE_RATIO
@@ -332,7 +332,7 @@ def _mixing_ratio(part: Part, dataset: netCDF4.Dataset, stored: Floats) -> Float
     return np.asarray(ratio)
 
 
-def _surface_pressure(part: Part, at: dict[str, int]) -> Floats:
+def _surface_pressure(part: ModelVariable, at: dict[str, int]) -> Floats:
     with open_netcdf(part.path) as dataset:
         variable = dataset[part.name]
         if part.name.lower() == "lnsp":
