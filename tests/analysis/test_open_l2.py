@@ -49,7 +49,7 @@ def test_official_files_read_and_grid_like_ours(ours, shared, tmp_path):
         assert "_FillValue" not in file["PRODUCT"][COLUMN].ncattrs()
     official, own = (open_l2(x, min_qa=0.5).drop_vars("file") for x in (path, ours[0]))
     assert "processing_quality_flags" not in official
-    xr.testing.assert_equal(official, own[list(official)].assign_coords(official.coords))
+    xr.testing.assert_equal(official, own.drop_vars(set(own.variables) - set(official.variables)))
     xr.testing.assert_equal(grid(path, 5), grid(ours[0], 5))
     assert open_l2([path, ours[1]]).sizes["scanline"] == open_l2(ours[:2]).sizes["scanline"]
 

@@ -144,4 +144,4 @@ def _read(file: L2File, scanlines: Ints, name: str, lines: slice) -> Array:
     if file.fields[name].stored is None:
         return file.read_table(name)
     at = scanlines[lines]
-    return file.read(name, range(at.min(), at.max() + 1)).take(at - at.min(), axis=0)
+    return np.asarray(file.read(name, range(at.min(), at.max() + 1))[at - at.min()])

@@ -70,7 +70,7 @@ class SourceDay:
         used = {} if new_background is None else {"input_files": background.attrs["input_files"]}
         return l2.assign_attrs(joined(l2.attrs, used, {"comment": note}))
 
-    def check_model(self, places: Iterable[tuple[Floats, ...]]) -> None:
+    def check_model(self, places: Iterable[tuple[Floats, Floats]]) -> None:
         """Refuse a regional chemistry model that misses all `places`, as a run does."""
         if self._plan.new_factors:
             check_region(self._plan.new.amf, np.nanmin(self._sources[0].file.times), places)

@@ -12,6 +12,7 @@ import numpy as np
 from chocho_dask import steps
 from chocho_dask.analysis.reading.l2_file import L2File
 from chocho_dask.analysis.reading.selection import Paths, find_l2_files, select_blocks
+from chocho_dask.arrays import Floats, Mask
 from chocho_dask.errors import ChochoError, InputError
 from chocho_dask.formats.files import StrPath, check_folder, open_netcdf
 from chocho_dask.formats.names import L2, REFERENCE, parse_name
@@ -182,10 +183,7 @@ def _reprocess_day(
         elif (inside := pixels_in(source, box) if region else None) is not None or not region:
             stale.append((source, region, inside, results))
     if stale:
-        day.check_model(
-            tuple(source.read(name)[... if inside is None else inside].ravel() for name in PLACE)
-            for source, _, inside, _ in stale
-        )
+        day.check_model(_places(source, inside) for source, _, inside, _ in stale)
 
     for source, region, inside, results in stale:
         l2, stated = day.columns(source), day.lineage(source) | {_FINGERPRINT: digest}
@@ -202,6 +200,13 @@ def _reprocess_day(
                 message = "%s stays, but where it shares scanlines with %s, only the newer is read"
                 log.warning(message, result.path, path.name)
         yield path, True
+
+
+def _places(source: L2Source, inside: Mask | None) -> tuple[Floats, Floats]:
+    """The latitudes and longitudes of the pixels that are to be written."""
+    latitude, longitude = map(source.read, PLACE)
+    wanted = np.isfinite(latitude + longitude) if inside is None else inside
+    return latitude[wanted], longitude[wanted]
 
 
 def _earlier_results(folder: Path) -> dict[str, list[_ReprocessedFile]]:
