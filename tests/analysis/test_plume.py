@@ -127,6 +127,14 @@ def test_no_number_without_wind_or_view(tmp_path, caplog, status, clouds, speed)
     assert np.isnan([found["mass"], found["flux"], found["background"]]).all()
 
 
+def test_a_plume_without_room_beside_it_is_not_called_absent(tmp_path):
+    made = scene(7, 2, clouds=0, toward=348, veer=0)
+    rows = np.arange(made.qa.shape[1])
+    beside = np.abs(rows - rows.mean()) * 350 / rows.size > 25
+    found = only(write(tmp_path, made, qa=made.qa * ~beside), SOURCE, **given(made))
+    assert found["status"] == "clouded" and "beside it" in found["note"].item()
+
+
 @pytest.fixture(scope="module")
 def overpass(tmp_path_factory):
     return write(tmp_path_factory.mktemp("l2"), scene(8, 5, toward=70))

@@ -190,14 +190,14 @@ def fit_shape(pixels: Nearby, expected: PlumeShape) -> PlumeShape:
 
 
 def estimate(pixels: Nearby, shape: PlumeShape) -> Estimate | None:
-    """None if there are too few good pixels for a background, or for any section."""
+    """None if there are too few good pixels beside the plume for a background, or in it."""
     pixels = _around(pixels, shape)
     x, y = shape.across(pixels.centres)
     # A pixel that reaches into the outline counts whole.
     half_width = np.ptp(shape.across(pixels.corners)[1], axis=1) / 2
     inside = np.abs(y) - half_width / 2 <= _OUTLINE * shape.sigma(x)
     clear = (np.abs(y) - half_width > _CLEAR * shape.sigma(x)) | (x < 1.5 * _UPWIND)
-    if clear.sum() < _LEAST_BACKGROUND or not inside.any():
+    if np.sum(clear & (x > 0)) < _LEAST_BACKGROUND or not inside.any():
         return None
     plane = _plane(pixels.centres)
     to_plane, variances = _background(pixels, plane, clear)

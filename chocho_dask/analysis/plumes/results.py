@@ -87,19 +87,23 @@ def examine(
     expected = expected_shape(wind.velocity, question.length)
     found = estimate(pixels, fit_shape(pixels, expected))
     moles, error = found.moles() if found else (0.0, 0.0)
+    molar_mass = _MOLAR_MASSES[question.gas]
     stands_out = moles > _SIGNIFICANT * error
     # Without a plume the fitted shape is that of noise, so the clouds are judged straight downwind.
     judged = found if stands_out else estimate(pixels, expected)
     known["coverage"] = judged.coverage if judged else 0.0
-    if judged is None or judged.coverage < _LEAST_COVERAGE:
+    if found is None or judged is None:
+        return Overpass(time, CLOUDED, "too few good pixels lie in the plume or beside it", known)
+    if judged.coverage < _LEAST_COVERAGE:
         seen = f"{known['coverage']:.0%} of the plume's place"
         note = f"good pixels see {seen}, and {_LEAST_COVERAGE:.0%} are needed"
-        return Overpass(time, CLOUDED, note if judged else "too few pixels are good", known)
-    if found is None or not stands_out:
-        note = f"nothing downwind exceeds the background by {_SIGNIFICANT:g} times its error"
+        return Overpass(time, CLOUDED, note, known)
+    if not stands_out:
+        least = f"{_SIGNIFICANT * error * molar_mass:,.0f} kg, or {_SIGNIFICANT:g} times its error"
+        note = f"the mass above the background is less than {least}"
         return Overpass(time, NO_PLUME, note, known)
 
-    figures, sections = _amounts(found, _MOLAR_MASSES[question.gas], wind, speed_error)
+    figures, sections = _amounts(found, molar_mass, wind, speed_error)
     notes = []
     if not found.measured.all():
         notes.append(
