@@ -110,13 +110,13 @@ def computed_by(computer: Callable[[Any], Any]) -> Iterator[None]:
 
 
 def is_dask_array(value: Any) -> TypeGuard[da.Array]:
-    """Tell without importing Dask's arrays, which workers do not need."""
+    """Whether it is a Dask array. This does not import `dask.array`, which workers do not need."""
     array_type = getattr(sys.modules.get("dask.array.core"), "Array", None)
     return array_type is not None and isinstance(value, array_type)
 
 
 def new_key(stage: str, token: str | None = None) -> str:
-    """Dask computes a key only once. Without a `token`, the key is unlike any other."""
+    """A task's key. Tasks with the same `token` are computed once; without one, it is unique."""
     return f"{stage}-{token or uuid.uuid4().hex}"
 
 

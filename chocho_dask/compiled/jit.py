@@ -18,7 +18,7 @@ from numba.core.types.misc import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-add is the only liberty: NaN keeps its meaning and sums keep their order.
+# Fused multiply-add is the only fast-math option, so NaN keeps its meaning and sums their order.
 # Kernels cannot allocate: counting references to arrays would take a third of the fit's time, and
 # NumPy's functions take seconds to compile.
 _OPTIONS: dict[str, Any] = {
@@ -57,7 +57,7 @@ def inlined(function: Function) -> Function:
 
 
 def _locked(compile_: Callable[[Any], Any], path: Path) -> Callable[[Any], Any]:
-    """Numba's cache is not safe for two writers, and the second would only repeat the work."""
+    """Compile under a file lock: numba's cache is not safe for two processes that write to it."""
     lock = FileLock(path)
 
     def compile_alone(signature: Any) -> Any:

@@ -35,7 +35,7 @@ def days_to_catch_up(web: Web, job: Job, crop: bool) -> list[DayFiles]:
         return []
     latest = max((day for day in finished if day <= np.datetime64(last)), default=None)
     days = _open_days(job, days_between(first, last), latest)
-    # A long record has few open days, so the catalogue is searched only around those.
+    # Of a long period only a few days need work, so the catalogue is searched only around those.
     groups = np.split(np.array(days), np.flatnonzero(np.diff(days) > _SETTLING) + 1) if days else []
     chosen = [
         day
@@ -52,13 +52,14 @@ def days_to_catch_up(web: Web, job: Job, crop: bool) -> list[DayFiles]:
 def _open_days(
     job: Job, days: list[np.datetime64], latest: np.datetime64 | None
 ) -> list[np.datetime64]:
-    """Those that are not finished, or may still get more files. `latest` is the last finished."""
+    """The days that are unfinished or may still get files. `latest` is the last finished day."""
     found, outdated = [], False
     for day in days:
         if latest is None or (record := read_record(job, day)) is None:
             found.append(day)
         elif latest - day < _SETTLING or (record.summary and record.summary.left_out):
-            # Nobody watches a run under cron, so an upgrade must not start downloads.
+            # A day made with another release is not made again: under cron, an upgrade would
+            # start large downloads that nobody had asked for.
             if record.is_of(job, day):
                 found.append(day)
             else:
@@ -72,7 +73,7 @@ def _open_days(
 
 
 def _is_complete(day: DayFiles) -> bool:
-    """The orbits reach the day's end, and each has an NO2 file that is not near-real-time."""
+    """Whether the orbits reach the day's end, each with an NO2 file that is not near-real-time."""
     if day.error or day.last_start is None or day.last_start + _ORBIT < day.day + _DAY:
         return False
     return all(

@@ -25,7 +25,7 @@ _NEUTRAL, _OF_L2 = {"archive", "processing"}, {"errors", "quality", "stripes"}
 
 @dataclass(frozen=True)
 class Fingerprints:
-    """Fingerprints of what, beside granules, shapes a day's auxiliary files, and the rest."""
+    """Fingerprints of all inputs but the granules: of the auxiliary files, and of all products."""
 
     auxiliary: str
     products: str
@@ -44,7 +44,10 @@ class Fingerprints:
 
 
 class DayRecord(BaseModel):
-    """In the file, paths start from the output folder, so that this may be moved."""
+    """What a finished day was made from, and what it gave.
+
+    Paths are stored relative to the output folder, so that the folder may be moved.
+    """
 
     format_version: int = FORMAT_VERSION
     fingerprints: Fingerprints = Field(alias="marks")
@@ -89,7 +92,7 @@ class DayRecord(BaseModel):
         return [x for x in (summary.radiance_reference, summary.background) if x] if summary else []
 
     def _holds(self, job: Job, day: DayFiles, products: Iterable[Path]) -> bool:
-        """The products are there, and were made from every granule that can be had now."""
+        """Whether the products exist, and were made from every granule that is available."""
         given = _given(job, day.day)
         return (
             given.items() <= self.given.items()
@@ -173,7 +176,10 @@ def _write(job: Job, day: np.datetime64, record: DayRecord) -> None:
 
 
 def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) -> None:
-    """Record a day that a run without downloads has done whole. Failing costs only a download."""
+    """Record a day that a run without `--fetch` has made with no granule left out.
+
+    Errors are ignored: without the record, a later `run --fetch` merely downloads the day again.
+    """
     if summary is None or summary.error or summary.left_out or job.places or not job.write_l2:
         return
     with suppress(ChochoError, OSError):
@@ -181,7 +187,7 @@ def note_local_day(job: Job, date: np.datetime64, summary: DaySummary | None) ->
 
 
 def finished_days(job: Job) -> list[np.datetime64]:
-    """Those that have a record, in order."""
+    """The days that have a record, in order."""
     days = []
     for path in (job.output / "done").glob("????-??-??.json"):
         with suppress(ValueError):
@@ -190,7 +196,7 @@ def finished_days(job: Job) -> list[np.datetime64]:
 
 
 def read_record(job: Job, day: np.datetime64) -> DayRecord | None:
-    """None if there is none that can be read, which only costs doing the day again."""
+    """A day's record. None if it is missing or unreadable, and the day is then made again."""
     try:
         stored = json.loads((path := _path(job, day)).read_bytes())
         check_format_version(path, stored["format_version"], FORMAT_VERSION)

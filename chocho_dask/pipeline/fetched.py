@@ -61,7 +61,10 @@ class FetchOptions:
 
 
 class FetchingRun:
-    """The constructor searches the catalogue. The job's own inputs are not downloaded again."""
+    """A run that downloads the granules which the job's inputs lack.
+
+    Making one searches the catalogue. Nothing is downloaded before `execute`.
+    """
 
     def __init__(self, job: Job, placement: Placement, options: FetchOptions) -> None:
         self._started, self._placement, self._options = time.monotonic(), placement, options
@@ -168,7 +171,11 @@ class FetchingRun:
         ]
 
     def _usable_auxiliary(self, date: np.datetime64, own: list[Path]) -> list[Path]:
-        """The day's pair among the inputs, else our `own`, else one that lies with the granules."""
+        """A reference and a background that make the day's Pacific orbits needless, or nothing.
+
+        Files that the user named come first, then the `own` ones of an earlier run, and then those
+        in the folder of downloads.
+        """
         job, inputs = self._job, self._job.settings.input
         if job.settings.reference.source == "irradiance":
             return []  # Its heterogeneity terms come from the Pacific, and are in neither file.
@@ -303,7 +310,7 @@ class FetchingRun:
         return DaySummary(str(date), str(error) if told == date else f"not tried; see {told}")
 
     def _stop_if_futile(self, supply: Supply, summary: DaySummary) -> None:
-        """A fault in the settings would fail every day alike, each after its download.
+        """End the downloads if the first three days fail alike, as a fault in the settings would.
 
         Once any day has been made with these settings, a failure is the fault of that day's data.
         """
@@ -315,7 +322,7 @@ class FetchingRun:
 
 
 def _of_own_orbits(record: DayRecord, day: DayFiles, job: Job) -> DaySummary | None:
-    """A run for a box reports only its orbits among those of a day that was made whole."""
+    """A recorded day's summary. Of a global day, a run for a box lists only the box's orbits."""
     if record.summary is None or record.regional or job.region is None:
         return record.summary
     orbits = {x.name.orbit for x in day.files if x.name.kind == RADIANCE and x not in day.pacific}

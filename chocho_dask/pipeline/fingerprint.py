@@ -19,7 +19,7 @@ from chocho_dask.spectroscopy.spectrum import SlitTable, Spectrum
 
 
 def fingerprint(*parts: Any) -> str:
-    """Of settings, files, arrays and plain values, and of this release.
+    """A digest of settings, files, arrays and plain values, together with this release's number.
 
     A file counts by its name, size and modification time, so moving its folder changes nothing.
     """
@@ -28,7 +28,7 @@ def fingerprint(*parts: Any) -> str:
 
 
 def itemised(recipe: str, sources: Iterable[Source]) -> str:
-    """The fingerprint of a sum over granules, from which `covers` can tell them apart."""
+    """The fingerprint `recipe`, followed by one for each granule, so that `covers` can compare."""
     return ":".join([recipe, *(fingerprint(source)[:10] for source in sources)])
 
 

@@ -125,7 +125,7 @@ def _new_folder(stack: ExitStack, parent: Path) -> str:
 
 
 def _sample(job: Job) -> list[Path]:
-    """One input of each folder. A file that the client cannot read is not the worker's fault."""
+    """One input file of each folder, leaving out those that the client itself cannot read."""
     catalogue = job.catalogue
     no2 = [source for sources in catalogue.no2.values() for source in sources]
     sources = [*catalogue.radiances, *no2, *catalogue.irradiances]

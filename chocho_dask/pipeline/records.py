@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 class _LogFile(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        """Ignore a failure to log. A full disk is reported by the product that it stops."""
+        """Ignore a failure to log. If the disk is full, writing a product will report that."""
 
 
 @contextmanager

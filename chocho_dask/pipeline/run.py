@@ -30,7 +30,8 @@ from chocho_dask.steps.spectra import check_spectra_folder
 
 log = logging.getLogger(__name__)
 
-#: A day has some 450 blocks. Two days in flight fill each other's gaps; large clusters get more.
+#: Two days run at once, so that workers are busy with one while the other waits for a reduction.
+#: A day has some 450 blocks, and one more day runs for each this many workers.
 _WORKERS_PER_DAY = 50
 _MAX_DAYS_IN_FLIGHT = 24
 #: Days' Dask priorities lie this far apart, so that each granule of a day can have its own.

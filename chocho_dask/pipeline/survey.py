@@ -47,11 +47,11 @@ class Survey:
     no2: No2Match | None
     wavelength: Floats
     block_scanlines: int
-    #: Of the whole blocks that one task takes in turn.
+    #: The scanlines that one task takes, one block after another.
     task_scanlines: int
     #: For each sector and for the region, the scanlines with a pixel in it.
     touches: dict[Box, Mask]
-    #: Of the scanlines in the region.
+    #: The sunlit scanlines in the region that the NO2 files lack, if any.
     no2_gap: Gap | None
 
     @property
@@ -63,9 +63,10 @@ class Survey:
         return any(box is None or self.touches[box].any() for box in boxes)
 
     def open(self, sectors: Sectors | None = None) -> "xr.Dataset":
-        """As `open_granule` would, without reading anything again.
+        """The Dataset that `open_granule` would give, without reading the files again.
 
-        Given a day's `sectors`, it is for that day's run, which reads only their spectra again.
+        Give `sectors` in a day's run. Spectra outside them are read only once, so the system is
+        asked not to cache those.
         """
         once = None
         if sectors is not None:
@@ -93,12 +94,12 @@ def survey_granule(
 ) -> Survey | None:
     """Check a granule, and its NO2 files unless those are None.
 
-    None if it is of another day, or too slight for an NO2 file to exist.
+    None if it is of another day, or is a fragment or a night side without an NO2 file.
     """
     try:
         with _named_as_given([source], scratch) as (path,):
             radiance = open_radiance_file(path)
-        # No day would ask for such a granule, and it would go missing without a word.
+        # Days find their granules by name, so one with a wrong date in its name would be lost.
         if day is not None and radiance.start.astype("datetime64[D]") not in source.name.days:
             cause = f"its measurements start at {radiance.start}, not on the date in its name"
             raise InputError(str(source), cause)
@@ -168,7 +169,7 @@ def _named_as_given(sources: Sequence[Source], scratch: Path) -> Iterator[list[P
 
 
 def _block_scanlines(radiance: RadianceFile) -> int:
-    """Whole chunks of the radiance, so that each is inflated once."""
+    """The scanlines in a block: whole chunks of the radiance, so that each is inflated once."""
     chunk = min(radiance.variables["radiance"].chunk_size("scanline"), len(radiance.times))
     if (parts := math.ceil(chunk * radiance.rows / _MAX_BLOCK_PIXELS)) > 1:
         return math.ceil(chunk / parts)

@@ -17,10 +17,10 @@ from chocho_dask.pipeline.output_folder import auxiliary_files, same_granule
 def usable_part(
     job: Job, day: DayFiles, local: Iterable[Entry]
 ) -> tuple[DayFiles, list[LeftOut], str | None]:
-    """The day without the radiances that have no NO2 file, those, and why it cannot be made at all.
+    """The day's usable files, the radiances that lack an NO2 file, and why the day fails, if so.
 
-    `local` is what the folder of downloads holds. This takes no download, so a day that the
-    archive lacks for good costs nothing, however often it is tried.
+    `local` is what the folder of downloads holds. This is decided before any download, so trying
+    a day again that the archive cannot serve costs nothing.
     """
     entries = [*local, *(x for same_orbit in job.catalogue.no2.values() for x in same_orbit)]
     on_disk = {x.filename[:83] for x in entries if isinstance(x, Source)}

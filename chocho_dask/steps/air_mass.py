@@ -52,7 +52,7 @@ PROFILES = {
     "glyoxal_profile_apriori": "apriori",
     "glyoxal_profile_apriori_pressure": "pressure",
 }
-#: The inputs that a result carries, as far as they were used. So it can be edited and given again.
+#: The result keeps those of these inputs that were used, so a user can edit one and compute again.
 PIXEL_INPUTS = (*SURFACE, "surface_altitude", "land_ocean_flag", *GEOMETRY, *CLOUD, *PLUME)
 _WITHOUT_PLUME = {BACKGROUND_FACTOR: "factor", f"{BACKGROUND_FACTOR}_trueness": "trueness"}
 

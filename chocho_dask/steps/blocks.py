@@ -96,7 +96,7 @@ class Block:
     def read(
         self, *names: str, wanted: Mask | None = None, channels: range | None = None
     ) -> dict[str, Array]:
-        """Those of the named inputs that the recipe has. The arrays are shared: change none."""
+        """Read those of the named inputs that exist. The arrays are shared: do not change them."""
         values: dict[str, Array] = {}
         makers: dict[Recipe, dict[str, str]] = {}
         for name in names:
@@ -109,7 +109,7 @@ class Block:
                 values[name] = block if channels is None else _cut(block, channels)
             elif origin is not None:
                 values[name] = origin[self.scanlines.start : self.scanlines.stop]
-        # Files come last, since the other recipes may read some of the same variables.
+        # Recipes that only read a file run last. By then the others may have read their variables.
         for recipe in sorted(makers, key=lambda recipe: not recipe.inputs):
             made = self._make(recipe, list(makers[recipe].values()), wanted, channels)
             values |= {name: made[theirs] for name, theirs in makers[recipe].items()}
@@ -148,7 +148,7 @@ def run_block(
 
 
 def _cut(spectra: Array, channels: range) -> Array:
-    """Channels beyond the detector's read as 0, as they do from a file."""
+    """Some channels of spectra in memory. Those beyond the detector's are 0, as from a file."""
     numbers = np.array(channels)
     cut = spectra.take(numbers, axis=-1, mode="clip")
     cut[..., (numbers < 0) | (numbers >= spectra.shape[-1])] = 0

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 BLOCK_PIXELS = 57_600
 #: In the encoding of a Dataset from a store: the scanlines, in whole blocks, that a task takes.
 TASK_SCANLINES = "task_scanlines"
-#: An attribute of the coordinate `ground_pixel_in_file`, which outlasts a selection of rows.
+#: The attribute of the coordinate `ground_pixel_in_file` that gives the file's number of rows.
 ROWS_IN_FILE = "rows_in_file"
 #: The units that the numbers depend on, and the ways in which readers spell them.
 _SPELLINGS = {

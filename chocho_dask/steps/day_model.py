@@ -218,7 +218,7 @@ def _fingerprint(fit: FitModel, settings: Settings) -> str:
     """A digest of the fit. The reference enters in float32, which hides its order of summation."""
     reference = np.nan_to_num(fit.design.log_reference).astype(np.float32)
     sections = repr((settings.fit, settings.calibration, settings.heterogeneity))
-    # Stored backgrounds hold digests that were made without this key.
+    # Backgrounds from release 0.2.0 hold a digest without calibration.absorbers, and must match.
     sections = sections.replace(", absorbers=None", "")
     return hashlib.sha256(reference.tobytes() + sections.encode()).hexdigest()[:20]
 

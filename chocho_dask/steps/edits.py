@@ -31,7 +31,7 @@ _COVERS = "variables"
 def with_checksums(
     factors: xr.Dataset, results: Iterable[str], inputs: Iterable[str]
 ) -> xr.Dataset:
-    """New air mass factors, with the variables by which `take_factors` tells an edit."""
+    """The air mass factors with checksums added, by which `take_factors` notices an edit."""
     results, inputs = list(results), sorted(x for x in inputs if x in factors.variables)
     plan = graphs.plan(_add_checksums, take(factors, [*results, *inputs]), inputs)
     # The results are made anew with the checksums, so that one task computes them all.
@@ -53,7 +53,7 @@ def _add_checksums(block: Block, inputs: list[str]) -> dict[str, Array]:
 
 
 def _checksum(arrays: Sequence[Array]) -> Floats:
-    """[scanline, row] of 23 bits, in a type that `where` leaves as it is."""
+    """[scanline, row] a checksum of 23 bits. It is float32, so `Dataset.where` keeps its type."""
     total = np.zeros(arrays[0].shape[:2], np.uint32)
     for array in arrays:
         # A file or a processor may store NaN in other bits.
@@ -133,7 +133,7 @@ def _check(
         INPUTS_CHECKSUM: "give it to air_mass_factors again, which computes them from the edit",
         PROFILES_CHECKSUM: "name another profile under [amf], or use apply_kernels",
     }
-    # Whoever has edited the factors as well has computed them from the other edits.
+    # If the factors were edited too, the user is taken to have adjusted them to the other edits.
     for name in () if (used & _edited(values)).any() else covered:
         if differs[name].any():
             raise InputError(

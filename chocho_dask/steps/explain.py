@@ -90,9 +90,9 @@ def _explain(
 
 
 def _cross_sections(model: FitModel, row: int) -> Floats:
-    """[fitted term, channel] less the part that the polynomial explains, per unit of the products.
+    """[fitted term, channel] cross-sections in the products' units, less their polynomial part.
 
-    The polynomial comes first in A = Q R, so that is the last block of Q times the last of R.
+    The polynomial comes first in A = Q R, so this is Q's last columns times R's last block.
     """
     design = model.design
     solver = design.solver[row][np.isfinite(design.solver[row, :, 0])]

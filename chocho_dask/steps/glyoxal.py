@@ -59,7 +59,7 @@ def slant_inputs(slant: xr.Dataset, settings: Settings, *more: str) -> dict[str,
 
 
 def fit_notes(settings: Settings) -> list[str]:
-    """What was derived for the default fit, and does not hold for that of the settings."""
+    """Warnings about corrections and tables that hold for the default fit, but not for this one."""
     (low, high), notes = settings.fit.window, []
     if _asks_for_no2_correction(settings) and not _slope_suits_window(settings):
         notes.append(
@@ -86,7 +86,7 @@ def _slope_suits_window(settings: Settings) -> bool:
 
 
 def flags_with_corners(pixels: Mapping[str, Array]) -> Ints:
-    """A pixel without all of its corners would get a wild weight in anyone's gridding."""
+    """The flags, with a geolocation error where a pixel lacks a corner, which gridding needs."""
     valid = (np.abs(pixels[BOUNDS[0]]) <= 90) & (np.abs(pixels[BOUNDS[1]]) <= 360)
     cornerless = np.ascontiguousarray(valid).view(np.uint32)[..., 0] != 0x01010101
     return np.asarray(pixels[FLAGS] | cornerless * np.uint32(Flag.GEOLOCATION_ERROR))
@@ -97,7 +97,7 @@ def term(columns: Floats, index: int | None) -> Floats:
 
 
 def glyoxal_slant(columns: Floats, settings: Settings) -> tuple[Floats, Mask]:
-    """In molec/cm2, less what strong NO2 adds to it; and where that is anything."""
+    """Glyoxal's slant column in molec/cm2, corrected for strong NO2; and the corrected pixels."""
     fit = settings.fit
     slant = term(columns, fit.glyoxal_index) * MOLECULES_PER_MOLE
     if not _asks_for_no2_correction(settings) or not _slope_suits_window(settings):

@@ -146,7 +146,8 @@ def granule_dataset(
 ) -> xr.Dataset:
     """The Dataset of files that have been checked.
 
-    `touches` has the scanlines in some boxes, and `once` those whose spectra are read only once.
+    `touches` gives, for boxes that were already looked at, the scanlines in each. `once` is true
+    for the scanlines whose spectra will be read only once.
     """
     import xarray as xr
 

@@ -47,9 +47,9 @@ class Plan:
     recipe: Recipe
     arrays: dict[str, Data]
     shared: dict[str, Delayed]
-    #: What has been found out about its results without a task.
+    #: A cache of facts about its results, such as which scanlines lie in a box.
     known: dict[Any, Any] = field(default_factory=dict)
-    #: If it reads a granule that was indexed or rechunked, the chunk that this was opened with.
+    #: If it reads an indexed or rechunked granule, the `chunk_scanlines` of its opening; else 0.
     as_opened: int = 0
 
 
@@ -231,13 +231,13 @@ class _RecipeLayer(MaterializedLayer):
         self.longest_block = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A scheduler needs only the tasks."""
+        """Pickle the tasks without the plan, which a scheduler does not need."""
         return MaterializedLayer, (dict(self), self.annotations, self.collection_annotations)
 
 
 @dataclass(frozen=True, eq=False)
 class _TasksOnDemand(Mapping[Any, Task]):
-    """Most of a variable's tasks are never asked for, since the steps follow its recipe."""
+    """Makes each task when it is asked for. Most never are, since the steps follow the recipe."""
 
     variable: str
     indices: dict[Any, int]
@@ -313,7 +313,7 @@ def _dask_array(graph: Any, name: Any, chunks: list[tuple[int, ...]], dtype: Any
 
 
 def _rechunked(array: Data, blocks: Sequence[range]) -> Data:
-    """With one chunk for each block. Elsewhere its chunks stay, so that nothing else is touched."""
+    """The array with one chunk for each block. Outside the blocks, its chunks stay as they are."""
     if not is_dask_array(array):
         return array
     edges = {edge for edge in _edges(array) if not any(edge in block for block in blocks)}

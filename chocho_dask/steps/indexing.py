@@ -59,7 +59,7 @@ def layers_of_indexing(graph: Any, name: str) -> list[str]:
 
 
 def positions_after(graph: Any, names: Sequence[str], shape: Sequence[int]) -> Positions | None:
-    """What `layers_of_indexing` leave of the first one's array. None if that cannot be told."""
+    """The positions in the first layer's array that the later layers select. None if unknown."""
     positions = Positions.of_whole(shape)
     try:
         for before, after in itertools.pairwise(names):

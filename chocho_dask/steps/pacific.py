@@ -131,7 +131,7 @@ def background(
 def _add_block(
     block: Block, in_sector: SectorPart, settings: Settings, more: list[str], terms: tuple[str, ...]
 ) -> GranuleSectorSums:
-    # Both in one task, so that slant columns that are not stored are fitted only once.
+    # One task makes the sums for the background and for refining, so the block is fitted only once.
     pacific = None
     if more:
         pacific = add_pacific(read_counted(block, more, in_sector), terms, settings.background)

@@ -20,7 +20,7 @@ _UNITS_PER_KM = {r"km|kilomet(er|re)s?": 1, r"m|met(er|re)s?": 1000}
 
 
 def plume_variables(granule: xr.Dataset, settings: AmfSettings) -> dict[str, xr.Variable]:
-    """Those that the granule has, for each pixel, and with heights in km.
+    """The granule's plume and smoke variables, spread to every pixel and with heights in km.
 
     An input is refused if it is given twice, or if it would have no effect.
     """

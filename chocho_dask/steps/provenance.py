@@ -103,7 +103,7 @@ def settings_or_recorded(given: GivenSettings, dataset: xr.Dataset | None) -> Se
 
 
 def settings_after(given: GivenSettings, slant: xr.Dataset, factors: xr.Dataset) -> Settings:
-    """The given settings, or else the fit's. Sections that have done their work stay as used."""
+    """The given settings, or else the fit's, but with the tables that earlier steps really used."""
     fitted = recorded_settings(slant)
     settings = settings_or_recorded(given, slant)
     of_factors = recorded_settings(factors) or settings
@@ -122,11 +122,12 @@ def review_table(
     days_own: Settings | None = None,
     given: bool = True,
 ) -> None:
-    """Speak up if `settings` state values for a table that `step` has applied with other ones.
+    """Warn or refuse if `settings` differ in a table from those that an earlier `step` `used`.
 
-    A value that is neither the default nor among the `days_own` settings can only be meant as a
-    change, and is refused. The others get a warning: a study may well pass the day's settings to
-    each step but the one that it varies. Settings that were not `given` come from the fit.
+    `days_own` are the settings of the fit. A value that is neither in them nor the default can only
+    be meant as a change, and is refused. Other differences get a warning, since a study may pass
+    the same settings to each step but the one that it varies. `given` is false if the caller gave
+    no settings, so that they were taken from the fit.
     """
     if not (differing := changed_keys(used, settings, table)):
         return

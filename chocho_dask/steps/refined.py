@@ -71,7 +71,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: What two sets of sums must share: the names of the values, and the number of rows.
+#: What two granules must share for their sums to be added: the values' names and the row count.
 _Form = tuple[tuple[str, ...], int]
 _CORRECTION = ("amount", "precision", "trueness", "flags")
 
@@ -133,7 +133,7 @@ def refine(
 
 
 def keep_refinement(l2: xr.Dataset, source: xr.Dataset) -> xr.Dataset | None:
-    """Refine `l2` as its pixels were refined in the L2 file `source`, if by today's method.
+    """Apply the refinement of the L2 file `source` to `l2`. None if it lacks a refined variable.
 
     Refining corrects the slant column, so its result holds for other air mass factors too.
     """
@@ -160,7 +160,7 @@ def shared_form(granules: Sequence[xr.Dataset]) -> _Form | None:
 
 
 def read_counted(block: Block, variables: Iterable[str], in_sector: SectorPart) -> dict[str, Array]:
-    """Read a block. Scanlines that count in another granule get no latitude, and so no part."""
+    """Read a block, with NaN latitudes in the scanlines that an earlier granule has counted."""
     values = block.read(*variables)
     counted = in_sector.counted[block.scanlines.start : block.scanlines.stop, None]
     return values | {"latitude": np.where(counted, values["latitude"], np.nan)}
@@ -229,7 +229,7 @@ def _own_pacifics(granules: list[xr.Dataset], given: GivenSettings) -> list[Dela
         alike, totals = [granules[index] for index in indices], []
         recorded = recorded_settings(alike[0]) or Settings()
         settings = recorded if given is None else resolve_settings(given)
-        # Whether the plumes are in the standard column was settled when that was made.
+        # screen_plumes must be as it was for the standard column, whose error is being corrected.
         screened = {"screen_plumes": recorded.background.screen_plumes}
         sector = settings.background.model_copy(update=screened)
         for in_sector in sector_parts(alike, Sectors.of(settings).background):
@@ -282,7 +282,7 @@ def _refined(granule: xr.Dataset, pacific: Delayed | None, rows: Array | None) -
 def _with_refined(l2: xr.Dataset, plan: graphs.Plan) -> xr.Dataset:
     refined = graphs.lazy_results("refine", plan, blocks_of(l2), forms(l2, REFINED_VARIABLES))
     attributes = l2.attrs | {REFINEMENT_METHOD: CURRENT_METHOD}
-    # A Dataset from `open_l2` has this sum of the errors of its earlier refined column.
+    # `open_l2` adds a total error, which would be that of the refined column being replaced.
     kept = [name for name in l2.variables if name != f"{REFINED}_total_error"]
     return new_dataset(refined, attributes, l2, kept)
 

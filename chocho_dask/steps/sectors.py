@@ -83,7 +83,7 @@ def sector_parts(granules: Sequence[xr.Dataset], sector: Box) -> list[SectorPart
 
 
 def _scanlines_in(granule: xr.Dataset, box: Box) -> Mask:
-    """Which scanlines have a pixel in the box: all, if the geolocation lies on a cluster."""
+    """Which scanlines have a pixel in the box. With geolocation on a cluster, all are taken to."""
     place = take(granule, PLACE)
     north, east = map(graphs.made_by, place.values())
     known = {}

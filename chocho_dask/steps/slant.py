@@ -93,7 +93,10 @@ def slant_columns(granule: xr.Dataset, model: DayModel) -> xr.Dataset:
 def fit_plan(
     function: Callable[..., Any], granule: xr.Dataset, model: DayModel, *more: Any
 ) -> tuple[graphs.Plan, FitModel]:
-    """`function(block, model, window, screening, *more)`, and the model of the granule's rows."""
+    """A plan for `function(block, model, window, screening, *more)`, and the model that it gets.
+
+    That is the fit model for the rows which the granule has.
+    """
     if not isinstance(model, DayModel):
         raise ChochoError(f"the model must come from fit_model, not be a {type(model).__name__}")
     arrays, wavelength, screening = fit_inputs(granule, model.settings.fit)
@@ -145,7 +148,7 @@ def _fit_block(
         "fitted_radiance_shift": fit.shift,
         "fitted_radiance_squeeze": fit.stretch,
         INHOMOGENEITY: factor,
-        # Refining uses it, and is to give the same from an L2 file as from these values.
+        # Rounded too, so that refining gives the same result here as from the L2 file.
         "scene_mean_radiance": round_as_stored("scene_mean_radiance", fit.mean_radiance),
         FLAGS: fit.flags,
     }
@@ -169,7 +172,7 @@ def through_store(
 
 
 def _write(span: Block, store: SlantStore) -> Mask:
-    """Reading a block fits it, unless an earlier run or try of this task has stored it."""
+    """Fit and store each block that the store lacks. It is `block.read` that runs the fit."""
     for block in span.in_turn(store.block_scanlines):
         if not store.holds(block.scanlines):
             store.write(block.scanlines, block.read(*VARIABLES))

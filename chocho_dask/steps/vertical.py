@@ -157,7 +157,7 @@ def vertical_columns(
 def _attributes(
     slant: xr.Dataset, factors: xr.Dataset, background: xr.Dataset, settings: Settings
 ) -> dict[str, Any]:
-    """The comment says what the recorded settings do not."""
+    """The result's attributes. Its comment notes whatever the recorded settings do not show."""
     own = {"gas": "glyoxal", "background_settings": background.attrs["background_settings"]}
     for note in (notes := fit_notes(settings)):
         log.warning("%s", note)
@@ -228,7 +228,7 @@ def _columns(
 
 
 def _only(fitted: Mask, mass: dict[str, Array]) -> dict[str, Array]:
-    """The product has air mass factors only where it has a fit."""
+    """The air mass factors, with NaN where there is no fit."""
     if np.isnan(mass[FACTOR][~fitted]).all():
         return mass
     mass = {name: values.copy() for name, values in mass.items()}

@@ -153,7 +153,7 @@ def _orbit(dataset: xr.Dataset) -> int:
 
 
 def _header(dataset: xr.Dataset, settings: Settings) -> FitHeader:
-    """The header holds the file's creation time and so its name, even if a task runs twice."""
+    """The file's header. It fixes the creation time, so a task that runs twice writes one name."""
     (times,) = load(dataset, "time")
     require_rows(dataset, dataset.sizes["ground_pixel"], "itself")  # It checks their order.
     numbers: dict[str, Array] = {}

@@ -1,1 +1,1 @@
-"""The stages of one day, as the client submits them. Start at `stages`."""
+"""The processing of one day, as the client submits it. Start reading at `retrieval.retrieve`."""

@@ -51,7 +51,7 @@ class ReferenceCheckpoint:
             self._fit = self._fit_with(path)
 
     def current_l2_files(self) -> L2Files | None:
-        """The end of the chain, if all along it is current and nothing is left to compute."""
+        """The day's L2 files, if they and both auxiliary files are current. Otherwise None."""
         l2_files = None if self._fit is None else self._fit.l2_files
         return None if l2_files is None or l2_files.stale else l2_files
 
@@ -63,7 +63,7 @@ class ReferenceCheckpoint:
         return derive()
 
     def save(self, model: steps.DayModel) -> "FitCheckpoint":
-        """A new reference is saved from the model, which has added the heterogeneity terms."""
+        """Save a new reference, as the model holds it with its heterogeneity terms."""
         if self._fit is not None:
             return self._fit
         assert model.reference is not None
@@ -132,7 +132,8 @@ class FitCheckpoint:
         """Settle on a background, and remove the older files and the stores that it replaces."""
         day, given = self._day, self._day.auxiliary
         self._summary.radiance_reference, self._summary.background = self.reference, background
-        # A background holds only for its own reference, so the old two stay until both are new.
+        # A background is valid only with the reference that it was made with. So the old pair of
+        # files is removed only here, when both new ones exist.
         for kind, own in ((REFERENCE, self.reference), (BACKGROUND, background)):
             if own is not None and own not in (given.reference, given.background):
                 ProductVersions.auxiliary(day.job, day.date, kind).keep_only(own)
@@ -142,7 +143,7 @@ class FitCheckpoint:
         return L2Files(day, self._stores, self._fit_fingerprint, background)
 
     def _fingerprint(self) -> str:
-        """That of the background."""
+        """The fingerprint that a current AUX_BGCHO_ file has."""
         day, settings = self._day, self._day.job.settings
         used = (x.sources for x in day.granules if x.crosses(day.sectors.background))
         shaping = (settings.background, settings.amf, settings.no2_correction, settings.output)
@@ -157,7 +158,10 @@ def _save(day: Day, kind: str, dataset: "xr.Dataset", digest: str) -> Path:
 
 
 def _current(day: Day, kind: str, digest: str) -> Path | None:
-    """The auxiliary file with this fingerprint, or one made alike from these granules and more."""
+    """The auxiliary file with this fingerprint, or None.
+
+    A file that was made with the same settings from these granules and further ones serves too.
+    """
     (versions := ProductVersions.auxiliary(day.job, day.date, kind)).sweep()
     found = versions.fingerprints()
     if exact := [path for path, theirs in found.items() if theirs == digest]:

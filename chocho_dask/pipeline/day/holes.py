@@ -14,7 +14,10 @@ from chocho_dask.pipeline.survey import Survey
 
 
 def refuse_holes(job: Job, granules: Sequence[Survey], auxiliary: Auxiliary) -> None:
-    """Holes in the Pacific raise NoCoverage, since auxiliary files at hand may make up for them."""
+    """Raise an error if a cropped file lacks scanlines of the region or of the Pacific.
+
+    For the Pacific the error is NoCoverage, so that the day is tried with existing auxiliary files.
+    """
     sectors = pacific_sectors(job.settings, not auxiliary.reference, not auxiliary.background)
     needs, in_pacific = replace(needs_of(job.settings, job.region), sectors=sectors), None
     for granule in granules:

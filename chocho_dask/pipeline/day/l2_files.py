@@ -98,7 +98,7 @@ class L2Files:
 
 
 def protect_fuller_files(day: Day, granules: Sequence[Survey]) -> None:
-    """Refuse to put a region or a few minutes in the place of a file that holds more."""
+    """Refuse to replace a whole orbit's L2 file by a regional or a near-real-time one."""
     for name in (granule.source.name for granule in granules):
         for path, digest in ProductVersions.l2(day.job, day.date, name).fingerprints().items():
             old = parse_name(path.name) or name
@@ -135,7 +135,7 @@ def _products(day: Day, fit_fingerprint: str, background: Path) -> list[_Product
 
 
 def _current(day: Day, products: Sequence[_Product]) -> dict[Survey, L2Summary | None]:
-    """For each product, its file if that is current. A whole granule's serves any region."""
+    """For each granule, its current L2 file or None. A whole granule's file serves any region."""
     checks: dict[Survey, Future | None] = {}
     for product in products:
         product.versions.sweep()

@@ -56,7 +56,7 @@ def report_day(day: Day, summary: DaySummary, model: steps.DayModel | None) -> N
                 plume_shift=_plume_shift(summary.background),
             )
             write_record(job.output, summary.day, record)
-            # Drawn here, it would hold up the scheduler, and add 40 MB to the client's memory.
+            # A worker draws the page. In this process that would delay the scheduler and add 40 MB.
             tasks.result(tasks.submit("report", write_report, path, summary.day, tally, record))
     except Exception as error:
         if tasks.stop.is_set():
@@ -68,7 +68,10 @@ def report_day(day: Day, summary: DaySummary, model: steps.DayModel | None) -> N
 
 
 def _plume_shift(background: Path | None) -> float | None:
-    """From the background file, since the L2 files of a region do not show the Pacific."""
+    """How far plumes in the Pacific shift the slant columns, in molec/cm2.
+
+    It is read from the background file, since the L2 files of a region lack the Pacific.
+    """
     shift = None if background is None else steps.open_auxiliary(background).get(PLUME_SHIFT)
     return None if shift is None else largest_shift(shift.values) * MOLECULES_PER_MOLE
 

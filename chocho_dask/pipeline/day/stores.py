@@ -51,7 +51,7 @@ class Stores:
         return stored
 
     def start(self, granule: Survey) -> None:
-        """Fit the blocks that the day needs. The background's come before all else."""
+        """Start fitting a granule's blocks. Those over the Pacific go first, for the background."""
         day, wanted = self._day, granule in self._day.wanted
         pacific = granule.touches[day.sectors.background] & (day.auxiliary.background is None)
         if granule not in self._unstarted or not (wanted or pacific.any()):

@@ -42,7 +42,7 @@ _NEEDED = (
     *(COLUMNS, f"{COLUMNS}_precision", RMS, CORRECTED, FACTOR, *GEOMETRY, *BOUNDS, *SURFACE),
     *("cloud_fraction_crb", "snow_ice_flag", "land_ocean_flag"),
 )
-#: What a run has before the air mass factors, and `_NEEDED` lacks.
+#: The other variables of `steps.slant_columns`. They are taken over where the file has them.
 _ALSO_KEPT = (
     *("fitted_radiance_shift", "fitted_radiance_squeeze", FLAGS, *CALIBRATION_NAMES.values()),
     *("scene_inhomogeneity_factor", "scene_mean_radiance", "aerosol_index_354_388", *SATELLITE),
@@ -178,7 +178,10 @@ class L2Source:
         return background_dataset(arrays, settings.model_copy(update=own), attributes)
 
     def _check_fitted_unit(self, settings: Settings) -> None:
-        """One attribute states the unit of all fitted terms, so it cannot be trusted."""
+        """Refuse an official file whose fitted glyoxal is plainly not in mol m-2.
+
+        Such a file states one unit for all fitted terms, so only the values can tell.
+        """
         precision = self.read(f"{COLUMN}_precision")
         line = int(np.isfinite(precision).sum(axis=1).argmax())
         fitted, factor = (
