@@ -44,7 +44,7 @@ from chocho_dask.compiled.jit import inlined, kernel
 from chocho_dask.settings.amf import PLUME_RANGES
 
 CLOUD_ALBEDO = cast(float, np.float32(0.8))
-#: A value this near to the end of its range counts as within it, whatever float32 makes of it.
+#: A value may lie this far beyond the end of its range, to allow for float32's rounding.
 _ROUNDING = 1e-5
 
 _CENTRES, _EDGES, _THICKNESS = (x.astype(np.float32) for x in (CENTRES, EDGES, THICKNESS))
@@ -113,7 +113,7 @@ def plume_air_mass_factors(
     *,
     profiles: bool,
 ) -> Factors:
-    """As `air_mass_factors`. A plume takes over the column of the pixel's own a priori.
+    """As `air_mass_factors`. A plume holds the same column as the pixel's a priori profile.
 
     `choice` must skip the pixels that have `faults`.
     """
@@ -329,7 +329,7 @@ def _add_smoke(
 def _add_change(plume_mean: float, surface: float, row: int, layers: Floats) -> None:
     """Add the smoke's change to a `row`, shifted within the plume so that it has this mean.
 
-    The table has the mean more exactly than the values at single levels.
+    The table gives the plume's mean more exactly than it gives the values at single levels.
     """
     zero = mean = in_sight = lanes.zeros(layers)
     for at in range(0, LAYERS, lanes.WIDTH):

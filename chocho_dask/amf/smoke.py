@@ -23,9 +23,9 @@ BELOW, INSIDE, LEVELS, VALUES = 6, 15, 30, 32
 PLUME_MEAN, _LOG_REFLECTANCE = LEVELS, LEVELS + 1
 #: The axis by which the errors need derivatives.
 _ALBEDO = 5
-#: The build reduces the values to this many patterns, which halves the work of adding them up.
+#: The 32 values are sums of this many patterns, which halves the work of adding them up.
 _PATTERNS = 16
-#: Of each axis after refinement, which makes linear interpolation enough.
+#: Each axis is resampled to this many steps, which are fine enough for linear interpolation.
 _STEPS = 64
 #: On one axis: where the factors of the nodes around a value start, and the second's weight.
 _Cell = tuple[int, int, float]

@@ -73,7 +73,10 @@ def find_account(environment: Mapping[str, str], hosts: list[str]) -> Account:
 
 
 def _from_netrc(hosts: list[str]) -> tuple[str, str, str] | None:
-    """A `default` entry is passed over, since it is some other service's account."""
+    """The user name, the password and the netrc file that has them for one of `hosts`, or None.
+
+    A `default` entry is passed over, since it is some other service's account.
+    """
     names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]
     for path in (Path(os.path.expanduser(name)) for name in names):  # noqa: PTH111 (No error.)
         entries = _read_netrc(path) if path.is_file() else {}
@@ -141,7 +144,7 @@ def one_time_code(secret: str, moment: float) -> str:
 
 
 class Login:
-    """Logs in when a token is first needed. A refused login is final, lest the account lock."""
+    """Logs in when a token is first needed. A refusal is final: more tries may lock the account."""
 
     def __init__(self, web: Web) -> None:
         self._web, self._lock = web, threading.Lock()

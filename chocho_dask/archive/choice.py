@@ -44,7 +44,7 @@ class DayFiles:
     over_pacific: frozenset[RemoteFile] = frozenset()
     #: For each radiance file, the archive's NO2 files.
     no2: Mapping[RemoteFile, Sequence[RemoteFile]] = field(default_factory=dict)
-    #: When the measurements of the last radiance file start that the archive has of the day.
+    #: The start of the measurements in the day's last radiance file in the archive.
     last_start: np.datetime64 | None = None
 
     @property
@@ -57,7 +57,7 @@ class DayFiles:
         return bool(self.pacific or (self.no2 and self.needs and self.needs.sectors))
 
     def is_fragment(self, radiance: RemoteFile) -> bool:
-        """NO2 files are not made of a few scanlines, and a run passes over such a granule."""
+        """Whether a granule has only a few scanlines. It then has no NO2 file, and runs skip it."""
         return 0 < radiance.size < 0.03 * max(file.size for file in self.no2)
 
     def without_pacific(self) -> "DayFiles":

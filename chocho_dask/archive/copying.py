@@ -91,7 +91,7 @@ class RemoteVariable:
         return np.repeat(touched, step)[: len(wanted)]
 
     def origins(self, wanted: Mask | None) -> set[Origin]:
-        """Of the chunks that hold the `wanted` scanlines, or of all."""
+        """The origins of the chunks that hold the `wanted` scanlines. With None, of all."""
         assert self.chunk is not None
         starts: list[Sequence[int]] = [*map(range, [0] * len(self.shape), self.shape, self.chunk)]
         if wanted is not None and self.along is not None:
@@ -136,7 +136,7 @@ class RemoteNetcdf:
         return [x for path, deeper in paths for x in (self.names_below(path) if deeper else [path])]
 
     def variables(self, names: Iterable[str]) -> dict[str, RemoteVariable]:
-        """Those of them that the file has, after their dimensions."""
+        """Those of the named variables that the file has, preceded by their dimensions."""
         found = {x: one for x in names if (one := self.read(partial(_describe, name=x)))}
         dimensions = dict.fromkeys(x for one in found.values() for x in one.dimensions)
         return (self.variables(dimensions) if dimensions else {}) | found
@@ -203,7 +203,7 @@ class RemoteNetcdf:
         return vectors.reshape(references.shape)
 
     def verified(self, variable: RemoteVariable, chunk: Chunk) -> bytes:
-        """The catalogue has no checksum for a part of a file, but a deflated chunk has one."""
+        """A chunk's stored bytes. Inflating checks them, since a part of a file has no MD5."""
         assert variable.chunk is not None
         data, itemsize = self.bytes.at(chunk.offset, chunk.size), variable.dtype.itemsize
         applied = [x[0] for at, x in enumerate(variable.filters) if not chunk.skipped >> at & 1]
@@ -275,7 +275,7 @@ def _dimension(file: h5py.File, name: str, references: Sequence[h5py.Reference])
 
 
 def _attributes(owner: h5py.HLObject) -> Attributes:
-    """With their types. h5py reads texts of variable length as str, and writes those alike."""
+    """A group's or a variable's attributes, with types that h5py writes back as they were."""
     return {name: owner.attrs[name] for name in owner.attrs if name not in _OF_DIMENSIONS}
 
 
@@ -295,7 +295,7 @@ class LocalCopy:
                 self._file[name].attrs[key] = np.bytes_(value) if fixed else value
 
     def add_variable(self, variable: RemoteVariable, values: Array | None) -> None:
-        """Its group and its dimensions must be there. Chunks that never come read as missing."""
+        """Create a variable, after its group and dimensions. Unwritten chunks read as missing."""
         chunk, properties = variable.chunk, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         if variable.is_ragged:
             chunk = (1, min(_RAGGED_SCANLINES, variable.shape[1]), *variable.shape[2:])

@@ -81,7 +81,10 @@ def _places(file: RemoteFile) -> list[str]:
 
 
 def _has_holes(file: RemoteFile, variable: RemoteVariable) -> bool:
-    """Of a radiance file only the spectra are cropped, so its L2 file keeps all geolocation."""
+    """Whether only the wanted scanlines of a variable are copied.
+
+    Of a radiance file only the spectra are cropped, so its L2 file has all of the geolocation.
+    """
     if file.name.kind == RADIANCE:
         spectra = any(x.endswith("/spectral_channel") for x in variable.dimensions)
         return variable.along is not None and (spectra or RAGGED in variable.name)
@@ -121,7 +124,7 @@ class _Existing:
 
     @classmethod
     def read(cls, path: Path, file: RemoteFile) -> "_Existing | None":
-        """None if there is none that can be used."""
+        """The cropped file at `path`, or None if it is missing or damaged."""
         if not path.exists():
             return None
         try:
@@ -163,7 +166,7 @@ class _Plan:
         return [*heaps, *(chunk.extent for _, chunks in self.chunks for chunk in chunks)]
 
     def size(self) -> int:
-        """No less than the bytes that it adds to the file, with HDF5's headers and indices."""
+        """An upper bound on the bytes that it adds to the file, with HDF5's headers and indices."""
         headers = [*self.groups.values(), *(x.attributes for x, _ in self.variables)]
         size = sum(8192 + sum(200 + len(str(x)) for x in one.values()) for one in headers)
         size += sum(values.nbytes for _, values in self.variables if values is not None)
@@ -183,7 +186,7 @@ class Cropper:
         """Make or enlarge a cropped file. False if the whole file is to be taken instead."""
         journal = partial_path(self._disk.folder, file.filename)
         if size_of(journal) > 64 and not is_journal(journal):
-            return False  # A download of the whole file has begun, and is finished.
+            return False  # A download of the whole file has begun, so that is finished instead.
         with fetching(self._disk, file):
             try:
                 self._until_verified(day, file, needs, journal)
@@ -250,7 +253,8 @@ def _plan(file: RemoteFile, needs: Needs, netcdf: RemoteNetcdf, old: _Existing |
     had = old.crop.held if old else np.zeros_like(wanted)
     holed = {name for name, variable in variables.items() if _has_holes(file, variable)}
     if radiance := variables.get(f"{MODE}/OBSERVATIONS/radiance"):
-        # Every spectrum in the file gets its flags and small pixels, since any of them may be used.
+        # A chunk of radiances brings unwanted scanlines too. Their flags and small pixels are
+        # fetched as well, since a run may use any spectrum that the file holds.
         wanted = radiance.covered(wanted)
     wanted, held = wanted | had, np.ones_like(wanted)
 

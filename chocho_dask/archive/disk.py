@@ -70,7 +70,7 @@ def size_of(path: Path) -> int:
 
 
 class Disk:
-    """One process at a time may have a folder. `limit` is in bytes; without it nothing is deleted.
+    """A folder of downloads, used by one process. Without a `limit` in bytes, nothing is deleted.
 
     With `lasting`, the files are the user's to keep, and no later run may delete them.
     """

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 #: A file that arrives damaged this often is damaged at the source, and each try costs gigabytes.
 MAX_TRIES = 3
 OFFLINE = "it is offline. Order it in the Data Workspace of the Copernicus Data Space"
-#: Is told how many bytes of a file have arrived, and how many are expected.
+#: A callback, which gets a file, the bytes of it that have arrived, and the bytes expected.
 Count = Callable[[RemoteFile, int, int], None]
 
 
@@ -37,7 +37,7 @@ class NotDelivered(ChochoError):
 
 
 class Downloader:
-    """Shared by the threads that download whole files."""
+    """Downloads whole files. All threads that download share one."""
 
     def __init__(self, transfers: Transfers, disk: Disk, count: Count) -> None:
         self._transfers, self._disk, self._count = transfers, disk, count
@@ -120,7 +120,7 @@ class Downloader:
 
 @contextmanager
 def fetching(disk: Disk, file: RemoteFile) -> Iterator[None]:
-    """Around the work on one file. It frees the room set aside, and words errors for users."""
+    """Wrap the work on one file: free its reserved room after, and put errors in users' words."""
     try:
         try:
             yield

@@ -74,7 +74,7 @@ class RemoteBytes(io.RawIOBase):
         self.size, self.version = 0, ""
         #: Requests so far, without repetitions after failures; and the bytes in the journal.
         self.requests = self.received = 0
-        #: Is told how many bytes the journal is about to grow by.
+        #: A callback, which gets the number of bytes that the journal is about to grow by.
         self.before_writing: Callable[[int], None] = lambda count: None
         #: In order: the start and stop of each part, and its place in the journal.
         self._parts: list[tuple[int, int, int]] = []
@@ -109,11 +109,11 @@ class RemoteBytes(io.RawIOBase):
 
     @property
     def block(self) -> int:
-        """So many bytes cost less than a request of their own."""
+        """The least size of a request. Fetching this many extra bytes is cheaper than a second."""
         return min(max(self.size // 200, 2**12), 2**15)
 
     def plan(self, extents: Iterable[Extent], share: float = 1.0) -> list[Extent]:
-        """The requests that bring these bytes, within a `share` of those that remain."""
+        """The ranges to request for these bytes, using at most a `share` of the requests left."""
         lacking = [gap for extent in extents for gap in self._gaps(*extent)]
         return merged(lacking, self.block, max(int(share * (self.budget - self.requests)), 1))
 
@@ -139,7 +139,7 @@ class RemoteBytes(io.RawIOBase):
             self.fetch(self.plan([(start, max(stop, start + self.block))], share=0))
 
     def at(self, start: int, count: int) -> bytes:
-        """Fewer bytes only at the end of the file."""
+        """`count` bytes, or fewer at the file's end. Raises OSError if they are not yet fetched."""
         stop, pieces = min(start + count, self.size), []
         if gaps := self._gaps(start, stop):
             self._lacked = self._lacked or (gaps[0][0], gaps[-1][1])
@@ -219,7 +219,7 @@ class RemoteBytes(io.RawIOBase):
 def remote_bytes(
     transfers: Transfers, file: RemoteFile, journal: Path, budget: int
 ) -> Iterator[RemoteBytes]:
-    """`budget` is the most requests that the file may take."""
+    """Open a remote file for reading in parts, with at most `budget` requests."""
     journal.touch()
     with journal.open("r+b") as opened, new_session() as session:
         remote = RemoteBytes(transfers, file, opened, session, budget)

@@ -60,7 +60,7 @@ class _Key:
 
 
 def s3_address(web: Web, file: RemoteFile) -> str | None:
-    """None if the catalogue does not say where the store has the file."""
+    """A file's address in the S3 store, or None if the catalogue does not give its path."""
     path = PurePosixPath(file.s3_path)
     if not path.is_absolute() or ".." in path.parts or len(path.parts) < 3:
         return None
@@ -69,7 +69,7 @@ def s3_address(web: Web, file: RemoteFile) -> str | None:
 
 
 class Store:
-    """Shared by the threads that download. Call `close`, which removes a key that it has made."""
+    """Signed access to the S3 store, for all threads. `close` removes a key that it has made."""
 
     def __init__(self, web: Web, login: Login, folder: Path) -> None:
         self._web, self._login, self._note = web, login, folder / KEY_NOTE
@@ -81,7 +81,7 @@ class Store:
         self._key = self._with_secret(name, secret, None) if name else None
 
     def prepare(self) -> str:
-        """Have a key, which may prompt for the login. Returns where it came from."""
+        """Make sure of a key, which may prompt for the login. Returns where the key came from."""
         return "made from the login" if self._current().made else f"from {S3_KEY}"
 
     def close(self) -> None:
@@ -109,7 +109,7 @@ class Store:
                     response = stack.enter_context(opened)
                     break
                 except Failure as failure:
-                    # If two keys serve other files but not this one, the file is the cause.
+                    # After two working keys were refused for this file, the fault is the file's.
                     if not _is_about_key(failure) or replaced == 2:
                         raise
                     replaced += self._after_refusal(key, had_served, failure)
@@ -177,7 +177,7 @@ class Store:
         return None
 
     def _remove(self, name: str) -> None:
-        """One try only, since the command may be ending. The note stays for the next command."""
+        """Delete a key, in one try. If that fails, `KEY_NOTE` stays, and the next command tries."""
         url = f"{self._web.settings.s3_keys}/access_id/{quote(name, safe='')}"
         try:
             with self._web.open(url, token=self._login.token(), method="DELETE"):

@@ -61,7 +61,7 @@ class Supply:
                 and (needs.sectors or file not in self._needs)
             ):
                 self._needs[file] = needs
-        # The answer holds until the file changes, and takes reading its geolocation.
+        # `serves` reads a file's geolocation, so its answer is cached until the file changes.
         self._serves = functools.cache(lambda path, _changed, *rest: serves(path, *rest))
         self._changed = threading.Condition()
         self._asked = self._ready = 0
@@ -275,7 +275,10 @@ class Supply:
 
 
 def _is_usable(path: Path, file: RemoteFile) -> bool:
-    """A whole file of another size than listed is the user's zip or excerpt, and is kept."""
+    """Whether a local file serves as the whole granule.
+
+    An intact file of another size than listed is the user's zip archive or excerpt, and serves too.
+    """
     return 0 < size_of(path) == file.size or (looks_whole(path) and not _is_cropped(path))
 
 

@@ -107,7 +107,7 @@ class _Tokens:
 
 
 class Transfers:
-    """Shared by the threads that download. Given a `store`, the Data Space's files come from it."""
+    """Makes the requests of all threads. Given a `store`, the Data Space's files come from it."""
 
     def __init__(self, web: Web, login: Login, store: Store | None = None) -> None:
         self._web, self._login, self._store = web, login, store

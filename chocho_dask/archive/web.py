@@ -1,4 +1,4 @@
-"""Requests to the services: who may see a token, which failures pass, and how long to wait.
+"""Requests to the services: who may see a token, which failures are retried, and how soon.
 
 Messages are put together from status codes and host names. They never quote an address or an
 exception of requests, since a signed address is itself a secret.
@@ -44,7 +44,10 @@ class Interrupted(ChochoError):
 
 
 class Failure(Exception):
-    """One request failed. `status` is None if no whole answer came."""
+    """One request failed. `status` is None if no whole answer came.
+
+    A `passing` failure is temporary, so the request is repeated, after at least `wait` seconds.
+    """
 
     def __init__(
         self, cause: str, status: int | None = None, *, passing: bool = False, wait: float = 0.0
@@ -95,7 +98,7 @@ def new_session() -> requests.Session:
 
 
 class Web:
-    """Shared by all threads of one command."""
+    """Sends a command's requests, from any thread, and keeps its secrets out of messages."""
 
     def __init__(self, settings: ArchiveSettings) -> None:
         self.settings, self.stop = settings, threading.Event()

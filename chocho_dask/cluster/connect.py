@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 _WAIT_SECONDS = 3600
 #: A local worker that dies is replaced within seconds, or never.
 _LOCAL_WAIT_SECONDS = 60
-#: `Tasks.share` sends each large value once, which is what Dask's warning would advise.
+#: Dask's warning of large graphs does not apply, since `Tasks.start` sends each large value once.
 _LARGE_VALUES = {"distributed.admin.large-graph-warning-threshold": "2GB"}
 #: Dask pauses a worker near its limit until it has put results on disk. Ours hold few results, so
 #: one would stay paused; restarting it at the limit does free its memory.

@@ -54,7 +54,7 @@ class Tasks:
     def start(self, *collections: Any) -> list[Future]:
         """Submit Dask collections, less the tasks whose futures are held. One future for each key.
 
-        A task counts toward the progress of the stage that it is named after, if that is one word.
+        A task counts in the progress of its stage, unless the stage's name has an underscore.
         """
         keys = [key for x in collections for key in flatten(x.__dask_keys__())]
         whole: dict[Any, Any] = {}

@@ -44,7 +44,7 @@ def configure(stack: ExitStack, config: dict[str, Any]) -> None:
 
 @contextmanager
 def starting() -> Iterator[None]:
-    """Make a cluster in here, and Ctrl-C will reach none of the processes that it ever starts.
+    """Block Ctrl-C while a cluster is made, so that it reaches none of the cluster's processes.
 
     They inherit the signal mask of its threads. The client alone is interrupted, and ends them.
     """
@@ -68,7 +68,7 @@ def dashboard_port(cluster: SpecCluster) -> int:
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 #: Set before a worker starts. Workers are processes, so no library may add threads of its own.
-#: Dask has glibc return freed memory at once, which makes every block fault its arrays in anew.
+#: Dask has glibc give freed memory back at once, so each block would pay for page faults anew.
 #: With one arena, the task's thread also reuses what Dask's own thread has freed.
 WORKER_ENVIRONMENT = {
     **_ONE_THREAD,

@@ -118,6 +118,6 @@ def _plumes(count: Floats, excess: Floats) -> Mask:
         for level, errors in (_CORE, _SKIRT)
     )
     core &= pixels >= _MIN_PIXELS
-    # The same cell of two granules lies in two places, so a plume grows only within one.
+    # A band and row lies at another longitude in each granule, so a plume grows only within one.
     plumes = binary_propagation(core, np.ones((1, 3, 3)), skirt)
     return np.asarray(maximum_filter(plumes, patch) & seen)

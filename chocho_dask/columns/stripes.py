@@ -22,7 +22,7 @@ def destripe(settings: StripeSettings, column: Floats, good: Mask) -> Floats:
     if not good.any():
         return column.copy()
     field = np.where(good, column, np.nan).astype(np.float32, copy=False)
-    # Clouds leave each row other latitudes, which must not pass for a difference between rows.
+    # Each row is clear at other latitudes, so the change with latitude would pass for stripes.
     field -= _along_track_profile(field)[:, None]
     good &= ~_plumes(field - _row_levels(field), good)
     field[~good] = np.nan

@@ -44,5 +44,5 @@ class Basis:
     #: [row] 0, or the `Flag` that says why the row cannot be fitted.
     flags: Ints
     calibration: Calibration
-    #: [row] its own calibration failed, and it has that of its neighbours.
+    #: [row] true where the calibration failed, and is interpolated from the neighbouring rows.
     borrowed: Mask

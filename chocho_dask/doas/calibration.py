@@ -38,7 +38,7 @@ from chocho_dask.spectroscopy.spectrum import (
 _SLIT_NODES = 9
 #: A stretched slit table needs more of them, because its own shape changes with wavelength.
 _STRETCHED_NODES = 33
-#: The names of what most changes sunlight on its way through the atmosphere.
+#: Patterns for the names of the strongest absorbers, which the calibration fits by default.
 _STRONGEST = ("o3|ozone", "no2", "o4|o2.?o2", "ring")
 #: A shorter sub-window (nm) has too few channels for absorbers, which then make its shift noisy.
 _SHORT = 5.0
@@ -63,7 +63,7 @@ _NO_ATMOSPHERE = AtmosphereTerms()
 
 
 def absorbers_to_fit(fit: FitSettings, settings: CalibrationSettings) -> list[Absorber]:
-    """Those that `calibration.absorbers` names, or else the first ozone, NO2, O4 and Ring."""
+    """The absorbers that `calibration.absorbers` names, or else the first O3, NO2, O4 and Ring."""
     by_name = {absorber.name: absorber for absorber in fit.absorbers}
     if settings.absorbers is None:
         kinds = ([x for x in fit.absorbers if re.match(key, x.name, re.I)] for key in _STRONGEST)
@@ -78,7 +78,7 @@ def absorbers_to_fit(fit: FitSettings, settings: CalibrationSettings) -> list[Ab
 def atmospheres(
     spectra: Mapping[str, Spectrum], fit: FitSettings, settings: CalibrationSettings, *, sun: bool
 ) -> tuple[AtmosphereTerms, ...]:
-    """What to fit, in the order of trying. `sun` says that an irradiance is calibrated."""
+    """The sets of absorbers to try in turn. `sun` says that the spectrum is an irradiance."""
     absorbers = absorbers_to_fit(fit, settings)
     files = [absorber for absorber in absorbers if absorber.name in spectra]
     air = AtmosphereTerms(
@@ -158,7 +158,7 @@ class Calibrated:
     #: The given or fitted slits, ready for `convolve`. None if the solar spectrum was convolved
     #: and none was given.
     slits: SlitTable | None
-    #: [row] its own fit failed; and it has the values of its neighbours in place of that.
+    #: [row] whether the row's own fit failed, and whether it took its neighbours' values instead.
     failed: Mask
     borrowed: Mask
 
@@ -305,7 +305,7 @@ class _RowFitter:
             self.atlas = Atlas(solar, self.segments, slit.reach, self.fine)
 
     def fit(self, row: int, label: Floats, spectrum: Floats) -> SubwindowFit | None:
-        """None unless most sub-windows could be fitted."""
+        """One row's fit, or None unless most of its sub-windows could be fitted."""
         if np.isnan(spectrum).all():
             return None
         unknowns = self.slit.parameters, len(self.atmosphere)

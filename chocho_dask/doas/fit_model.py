@@ -35,7 +35,7 @@ class FitModel:
     #: [row] 0, or the `Flag` that says why the row cannot be fitted.
     flags: Ints
     calibration: Calibration
-    #: [row] it is fitted with the calibration of its neighbours.
+    #: [row] true where the calibration is interpolated from the neighbouring rows.
     borrowed: Mask
 
     def index(self, name: str) -> int:

@@ -115,7 +115,7 @@ def derive_terms(
 
 
 def regrid_terms(terms: Floats, wavelength: Floats, label: Floats, window: Mask) -> Floats:
-    """Stored terms on the channels of today's reference. NaN for one that misses the `window`."""
+    """Stored terms, moved to the wavelengths `label`. NaN for a term that misses the `window`."""
     moved, wavelength = np.full((*terms.shape[:2], label.shape[1]), np.nan), unrounded(wavelength)
     for row, term in np.argwhere(np.isfinite(terms).any(axis=2)):
         values = terms[row, term]

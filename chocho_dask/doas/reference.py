@@ -216,7 +216,7 @@ def outvoted(samples: Floats, arbiter: Floats | None) -> Mask:
 
 
 def complete_rows(wavelengths: Floats, low: float, high: float) -> Mask:
-    """[granule, row] false where it lacks more wavelengths in a range than another granule does.
+    """[granule, row] false where a granule lacks more wavelengths in a range than another does.
 
     Such rows are left out, or one granule's gap would become a gap in the whole day's reference.
     """

@@ -104,7 +104,7 @@ def fit_to_atlas(
     fit: FitSettings,
     calibration: CalibrationSettings,
 ) -> SubwindowFit:
-    """The calibration's fits of the irradiance, or without one of the reference."""
+    """Fit the irradiance to the solar atlas. Without an irradiance, the reference is fitted."""
     standard, reference = _checked(irradiance, reference, spectroscopy, fit, calibration)
     assert spectroscopy.solar is not None
     attempts = atmospheres(spectroscopy.cross_sections, fit, calibration, sun=bool(irradiance))
@@ -112,7 +112,7 @@ def fit_to_atlas(
 
 
 def needs_calibration(fit: FitSettings, calibration: CalibrationSettings, has_slits: bool) -> bool:
-    """Even when it is not enabled, it has to fit the slit if no file gives that."""
+    """Whether the calibration must run: if it is enabled, or to fit a slit that no file gives."""
     fits_slit = not has_slits and not all(absorber.convolved for absorber in fit.absorbers)
     return calibration.enabled or fits_slit
 
@@ -226,7 +226,7 @@ def _modelled_suns(
 ) -> dict[int, Spline]:
     """The convolved atlas for each row with a borrowed calibration, to align its reference on.
 
-    That refines the borrowed wavelengths, and fails if the reference is no sunlight at all.
+    Aligning refines the borrowed wavelengths, and fails if the reference shows no solar lines.
     """
     rows = np.flatnonzero(calibrated.borrowed).tolist()
     span = fit.window[0] - MARGIN, fit.window[1] + MARGIN

@@ -25,7 +25,7 @@ StrPath = str | os.PathLike[str]
 
 #: netCDF and HDF5 are not thread-safe. Hold this from opening a file to closing it.
 LIBRARY_LOCK = threading.RLock()
-#: Reading a variable-length variable gets the time limit of a header for this many elements.
+#: Reading a variable-length variable may take `MAX_HEADER_SECONDS` for each this many elements.
 _ELEMENTS_PER_HEADER_TIME = 200_000
 #: How a file starts: netCDF-4, and the three classic formats.
 _SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -81,7 +81,7 @@ def remove_sidecars(path: Path) -> None:
 
 
 def refuse_url(output: StrPath, choices: str = "") -> None:
-    """`Path` makes `s3:/bucket` of `s3://bucket`, which would become a folder on this machine."""
+    """Refuse a URL as an output. `Path` would turn `s3://bucket` into a local folder `s3:`."""
     parts = Path(output).parts
     for at, part in enumerate(parts[:-1]):
         if _SCHEME.fullmatch(part) and part not in Path.cwd().parts:
@@ -171,7 +171,10 @@ def open_download(path: Path) -> Iterator[netCDF4.Dataset]:
 
 
 def refuse_harm(path: Path, variable: str = "", part: Sequence[tuple[int, int]] = ()) -> None:
-    """Have a child process read the header first, or a part of a variable-length variable."""
+    """Refuse a file that hangs or crashes HDF5 when a child process reads it.
+
+    The child reads the header, or else a `part` of a variable-length `variable`.
+    """
     elements = math.prod(stop - start for start, stop in part)
     seconds = limits.MAX_HEADER_SECONDS * max(elements / _ELEMENTS_PER_HEADER_TIME, 1)
     reading = ("h5py", variable, part) if variable else ("netCDF4",)

@@ -20,7 +20,7 @@ _BIN = 8
 _ALONG, _AREA = (48.0, 0.0), (5.0, 5.0)
 #: A pixel has few neighbours if more than this share of the predicted noise stays in it.
 _FEW = 0.1
-#: A prediction beyond this many precisions is no noise, but a scene unlike its neighbours.
+#: A prediction of more than this many precisions cannot be noise: the scene is unlike those nearby.
 _OUTLIER = 5.0
 #: A precision that gives a pixel the weight 1 in the local means, and the largest weight.
 _TYPICAL, _HEAVIEST = 1e15 / MOLECULES_PER_MOLE, 1e6
@@ -162,7 +162,7 @@ def _add_bins(pixels: _Pixels, group: int, span: tuple[int, int], sums: Array) -
 def _drop_outliers(
     pixels: _Pixels, group: int, span: tuple[int, int], means: tuple[Array, Array], flags: Array
 ) -> bool:
-    """Take them out of their group, so that they spoil no neighbour's mean. Tell if any were."""
+    """Take outliers out of their group, so that they spoil no local mean. True if any are found."""
     (noise, precision, groups), levels, found = pixels, means[0], False
     for line in range(span[0], span[1]):
         at = (line - span[0]) // _BIN
@@ -185,7 +185,10 @@ def _subtract(
     rows: Array,
     result: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Add the noise to the fields of a `Correction`. `rows` has the trust, and the `explained`."""
+    """Enter each pixel's predicted noise into `result`, the fields of a `Correction`.
+
+    `rows` [quantity, row] holds the regression's `trust`, and then its two `explained` shares.
+    """
     (noise, precision, groups), (levels, costs) = pixels, means
     amount, refined_precision, trueness, flags = result
     for line in range(span[0], span[1]):

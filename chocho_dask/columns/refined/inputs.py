@@ -95,7 +95,7 @@ def value_names(names: Sequence[str], available: Container[object]) -> tuple[str
 
 
 def take_pixels(values: Mapping[str, Array], names: Sequence[str]) -> RefiningInputs:
-    """`values` holds the `inputs`, and `names` are the fitted terms'."""
+    """Classify and pack a block's pixels. `values` holds `inputs`; `names` are the terms' names."""
     used = np.array(used_terms(names), np.int64)
     terms = as_float32(values["fitted_slant_columns"].swapaxes(1, 2))
     precision = as_float32(values["fitted_slant_columns_precision"][..., used[0]])
@@ -131,7 +131,7 @@ def _pack(terms: Array, used: Array, others: Array, chosen: Array, packed: Array
 
 
 def _near_land(values: Mapping[str, Array]) -> Mask | bool:
-    """Water whose bottom or sediment may show, so that its colour is tied to the place."""
+    """Shallow and inland water. Its bottom or sediment may show, so it is treated like land."""
     if CLASSIFICATION not in values:
         return False
     with np.errstate(invalid="ignore"):
@@ -182,5 +182,5 @@ def as_float32(values: Array) -> Floats:
 
 
 def plain(array: Array, dtype: type[np.generic]) -> Array:
-    """Numba compiles anew for a read-only or strided array, as Dask may deliver one."""
+    """Copy a read-only or strided array, for which numba would compile a kernel once more."""
     return np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"])

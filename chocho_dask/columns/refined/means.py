@@ -4,7 +4,7 @@ import numpy as np
 
 from chocho_dask.arrays import Floats
 
-#: In a mean of this many pixels of one overpass, half of the noise that refining took out is back.
+#: Refining gains less in a mean than in one pixel. With this many pixels, half of the gain is left.
 CORRELATED_PIXELS = 100
 
 

@@ -1,4 +1,4 @@
-"""The refined column's correction for NO2, which starts at no pollution and follows the scene.
+"""The refined column's correction for NO2. It has no threshold, and depends on the scene.
 
 `luts/derive_no2_correction.py` derives the numbers here from radiative transfer.
 """
@@ -25,8 +25,8 @@ UNIT = 1e16
 #: The false glyoxal in 1e14 molec/cm2, for each of the `scene_factors`. The first goes with the
 #: NO2 below the stratosphere, and the others with its square.
 COEFFICIENTS = (0.8382, -0.0877, 0.0336, 0.0241)
-#: How far NO2 moves the predictors, for the linear and the square part of the false glyoxal. Both
-#: the predictor and glyoxal are counted in their own noise, so no unit of a file matters.
+#: How far NO2 moves each predictor, per unit of the linear and of the square part of the false
+#: glyoxal. Predictor and glyoxal are both divided by their noise, so a file's units do not matter.
 RESPONSES = {
     "O3": (-4.36, -0.39),
     "H2O": (-1.1, -0.27),
@@ -45,7 +45,7 @@ _REFERENCE_COLUMN, _REFERENCE_SUN = 0.25, 1.1
 _STRATOSPHERES, _LATITUDES = np.linspace(0.1, 0.6, 51), np.arange(-85.0, 90, 10)
 #: This share of a band's pixels is taken to be free of pollution, or to have it hidden by clouds.
 _CLEAN = 0.15
-#: Beyond these, the correction was not derived, and grows no further.
+#: The correction was derived up to these values, and is held constant beyond them.
 _MAX_NO2, _MAX_CLOUD_FRACTION, _MAX_PATH = 20.0, 0.25, 7.0
 #: The official correction starts at 2e16, so a pixel below this surely has none.
 _UNCORRECTED = 1.8
@@ -110,7 +110,7 @@ def no2_inputs(standard: StandardNo2 | None) -> tuple[str, ...]:
 
 
 def take_no2(values: Mapping[str, Array], names: Sequence[str], standard: StandardNo2) -> No2Pixels:
-    """`names` are the fitted terms', which must be those of the default fit."""
+    """A block's NO2. `names` are the fitted terms' names, and must be those of the default fit."""
     columns = values["fitted_slant_columns"]
     cold, warm = (as_float32(columns[..., names.index(name)]) for name in _NO2)
     fitted = (cold + warm) * np.float32(MOLECULES_PER_MOLE / UNIT)

@@ -21,9 +21,10 @@ log = logging.getLogger(__name__)
 
 #: Pixels that a row needs for a slope.
 _MIN_PIXELS = 30
-#: What the rows share is the mean of this many.
+#: The part of the slope that is common to neighbouring rows is its mean over this many rows.
 _SHARED_ROWS = 91
-#: Clouds hide real glyoxal and bring errors of their own, which can give all rows such a slope.
+#: The size of a slope that is no error of the detector. Clouds can give it to all rows, since they
+#: hide real glyoxal and bring errors of their own.
 _REAL_SLOPE = 1e14 / MOLECULES_PER_MOLE
 
 
@@ -66,7 +67,7 @@ def _add_brightness(
 
 
 def fit_line(sums: BrightnessSums) -> Line:
-    """What the background correction leaves of each row's error."""
+    """Each row's error as a line in the darkness, less what the background correction removes."""
     count, weight, darkness, weighted, slant, square = sums.line
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = darkness - count**2 / weight
@@ -78,13 +79,14 @@ def fit_line(sums: BrightnessSums) -> Line:
     if not known.any():
         return Line(slope, slope)
     slope = _shrink(slope, np.maximum(variance, 0), known)
-    # The background correction has tied each row to the equator, and the mean of all to the sector.
+    # The background correction has removed each row's error at the darkness of its equatorial
+    # pixels, and then the mean error of all rows at that of the whole sector.
     tied = np.where(np.isfinite(equatorial), equatorial, wide)
     return Line(slope, -slope * tied - np.nanmean(slope * (wide - tied)))
 
 
 def _shrink(slope: Floats, variance: Floats, known: Mask) -> Floats:
-    """The most likely slopes of the pattern. Noisy ones are shrunk, or they would add stripes."""
+    """The detector's share of each row's slope. Noisy slopes are shrunk, or they add stripes."""
     rows = np.arange(len(slope))
     near = (np.abs(rows - rows[:, None]) <= _SHARED_ROWS // 2) & known
     count = np.maximum(near.sum(axis=1), 1)
@@ -94,7 +96,7 @@ def _shrink(slope: Floats, variance: Floats, known: Mask) -> Floats:
         return np.asarray(own)
     noise = float(np.median(variance[known]))
     pattern = max(float(np.var(own[known], ddof=1) - np.mean(variance[known])), 0)
-    # The mean of a few rows is still mostly pattern, and that of many is the atmosphere's.
+    # A mean over few rows is still mostly the detector's. Over many, it comes from the atmosphere.
     of_shared = pattern / (pattern + noise + count * _REAL_SLOPE**2)
     return np.asarray(own * pattern / np.maximum(pattern + variance, 1e-300) + of_shared * shared)
 
@@ -102,8 +104,8 @@ def _shrink(slope: Floats, variance: Floats, known: Mask) -> Floats:
 _FACTOR = "glyoxal_tropospheric_air_mass_factor"
 _FOR_SECTOR = ("latitude", "longitude", "solar_zenith_angle", "fitted_root_mean_square")
 #: Degrees of freedom that a row needs in the sector: with fewer, the errors of the coefficients
-#: would cost the whole gain. It needs more of a granule's own ocean, where each pixel's glyoxal
-#: has a part in its own coefficients.
+#: would cost the whole gain. More are needed when learning from a granule's own ocean, because
+#: each pixel then helps to fit the coefficients that are applied to it.
 MIN_PACIFIC, MIN_OCEAN = 35, 100
 WITHOUT_PACIFIC = (
     "refining learns the noise from each granule's own ocean, and leaves in the bias that follows "

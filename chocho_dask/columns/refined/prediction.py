@@ -42,7 +42,7 @@ class StandardFit:
     """What refining must know of how the standard column was made."""
 
     terms: tuple[str, ...]
-    #: Its NO2 correction, which refining replaces. None keeps it, or the lack of one.
+    #: Its NO2 correction, which refining replaces. With None, refining does nothing about NO2.
     no2: StandardNo2 | None
 
     @classmethod
@@ -121,7 +121,10 @@ def add_block(block: TakenBlock) -> GranuleSums:
 def learn(
     sums: GranuleSums, pacific: Pacific | None, names: tuple[str, ...], rows: Array | None = None
 ) -> Learnt:
-    """`names` are those of a pixel's values. A granule may have only some `rows` of the Pacific."""
+    """Regress a granule's noise, and take each row's biases from the day's Pacific.
+
+    `names` are from `value_names`. If the granule is a selection of rows, `rows` says which.
+    """
     if pacific is None:
         return Learnt(regress(sums.moments, None, names), sums.no2, None, None)
     line, plumes = fit_line(pacific.brightness), pacific.plumes

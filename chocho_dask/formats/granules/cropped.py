@@ -60,7 +60,7 @@ class Crop:
 
 
 def read_crop(path: Path) -> Crop | None:
-    """None for a whole file."""
+    """Which scanlines a cropped file holds, or None for a whole file."""
     with open_netcdf(path) as dataset:
         return crop_of(path, dataset)
 
@@ -106,7 +106,10 @@ class Needs:
         return self.region.scanlines(np.where(lit, latitude, np.nan), longitude)
 
     def in_pacific(self, latitude: Floats, longitude: Floats, solar_zenith: Floats) -> Mask:
-        """The same for the sectors. A larger share has all the scanlines of a smaller one."""
+        """Which scanlines have a sunlit pixel in a sector, thinned to the `share`.
+
+        A larger share includes all the scanlines of a smaller one.
+        """
         latitude = np.where(solar_zenith <= self.max_solar_zenith, latitude, np.nan)
         inside = np.zeros(len(latitude), bool)
         for sector in self.sectors:
@@ -115,7 +118,7 @@ class Needs:
         return inside & (np.arange(len(inside)) // _GROUP * _GOLDEN_RATIO % 1 < self.share)
 
     def places(self) -> list[str]:
-        """For `Crop.places`."""
+        """The region and the sectors in words, as a cropped file states them."""
         part = "the" if self.share == 1 else f"a share of {self.share:g} of the"
         pacific = [f"{part} Pacific sectors"] if self.sectors else []
         return ["the globe"] if self.region is None else [str(self.region), *pacific]

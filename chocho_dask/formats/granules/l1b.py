@@ -167,7 +167,7 @@ class RadianceFile:
     ) -> tuple[Floats, Ints]:
         """Radiance and channel quality [scanline, row, channel], in the `wanted` scanlines.
 
-        A radiance is valid between 0 and 1e30: masking netCDF's default fill would cost a pass.
+        netCDF's default fill value is left in, to save time. Only values from 0 to 1e30 are valid.
         """
         stored = self.variables["radiance"]
         with open_hdf(self.path, once=once) as reader:

@@ -97,7 +97,7 @@ def single_source(path: Path) -> Source:
     if not path.is_file():
         raise InputError(path, "there is no such file")
     radiances = [x for x in _examine(path.absolute(), RADIANCE_BANDS) if isinstance(x, Source)]
-    # Of an archive with several bands, glyoxal's is meant.
+    # If a zip archive holds several bands, band 4 is taken.
     radiances = [source for source in radiances if source.name.kind == RADIANCE] or radiances
     if len(radiances) != 1:
         raise InputError(path, f"it is not one granule named S5P_..._{RADIANCE}_... (BD3 to BD6)")
@@ -200,7 +200,7 @@ def _members(path: Path, kinds: Collection[str]) -> Iterator[Source | PassedOver
 
 
 class _BoundedReads(io.BufferedReader):
-    """zipfile reads an archive's list of members in one piece, and then parses all of it."""
+    """Refuses a huge list of members, which zipfile would read in one piece and then parse."""
 
     def read(self, size: int | None = -1, /) -> bytes:
         if (size or 0) > limits.MAX_ARCHIVE_INDEX_BYTES:
@@ -236,7 +236,8 @@ def unpack(source: Source, folder: Path) -> Path:
             with atomic(target) as partial:
                 with partial.open("wb") as file:
                     shutil.copyfileobj(packed, file, 2**20)
-                # Two workers may unpack it at once. With one date, neither copy counts as changed.
+                # Two workers may unpack it at once. Both copies get the archive's date, so that a
+                # reader of one does not take the other for a changed file.
                 os.utime(partial, ns=(source.path.stat().st_mtime_ns,) * 2)
     return target
 

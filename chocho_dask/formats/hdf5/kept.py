@@ -32,7 +32,7 @@ if sys.platform != "win32":
 
 log = logging.getLogger(__name__)
 
-#: It starts with the identity of the file that the chunk is from.
+#: Names a chunk. Its first item is the identity of the chunk's file.
 Key = tuple[Any, ...]
 
 
@@ -58,7 +58,7 @@ class InMemory:
         return chunk
 
     def has_just_dropped(self, key: Key) -> bool:
-        """If such a chunk is asked for again, a block reads more variables than fit in here."""
+        """Whether the chunk was lately dropped. If it is needed again, this cache is too small."""
         return key in self._dropped
 
 
@@ -111,11 +111,11 @@ def _open(key: Key, size: int, parts: Callable[[], Iterable[Array]]) -> BinaryIO
 
 
 class _NoRoom(Exception):
-    """The temporary file failed. An OSError would blame the granule."""
+    """The temporary file cannot be written. As an OSError, it would pass for a damaged granule."""
 
 
 def _fill_or_await(file: BinaryIO, size: int, parts: Callable[[], Iterable[Array]]) -> None:
-    """End with a shared lock on the whole file.
+    """Write the file, or wait for the process that does. Return with a shared lock on it.
 
     A file that no process holds is written anew, since a crash may have left it in any state.
     """

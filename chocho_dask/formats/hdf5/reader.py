@@ -29,13 +29,13 @@ from chocho_dask.formats.hdf5.variables import Stored, version_of
 #: Which scanlines to read: a span, or rising numbers.
 Scanlines = range | Ints
 
-#: A chunk that reaches beyond a block is kept for the next block. Spectra have their own room, and
-#: the other room holds 512 scanlines of each variable of a radiance file and its NO2 file.
+#: A chunk that reaches beyond a block is kept for the next block. One cache is for spectra. The
+#: other holds 512 scanlines of each pixel variable of a radiance file and its NO2 file.
 _spectra, _pixels = kept.InMemory(160 * 2**20), kept.InMemory(32 * 2**20)
 #: Chunks of other variables than spectra are kept on disk if they are longer than this many pixels,
 #: or if those side by side have more than this many bytes.
 _LONG_PIXELS, _LONG_BYTES = 512 * 450, 4 * 2**20
-#: Where the chunks of the last variables lie. HDF5 takes a millisecond to open a file for that.
+#: The chunks' addresses are cached for this many variables, since asking HDF5 takes a millisecond.
 _KNOWN_VARIABLES = 128
 _known: OrderedDict[tuple[Any, ...], Chunks] = OrderedDict()
 CHANGED = "the file changed after it was opened; open it again"
@@ -182,7 +182,7 @@ class Reader:
 
 
 def is_long(variable: Stored, chunk: tuple[int, ...], itemsize: int) -> bool:
-    """Whether the chunks of a variable per pixel are too long to keep in memory for all such."""
+    """Whether a pixel variable's chunks are so long that they are kept on disk, not in memory."""
     if not {"scanline", "row"} <= set(variable.dimensions) or "channel" in variable.dimensions:
         return False
     scanlines = chunk[variable.dimensions.index("scanline")]

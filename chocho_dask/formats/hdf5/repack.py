@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from h5py import h5a, h5d, h5g, h5p, h5s
 
-#: They link variables with their dimensions by address, so they are made anew and not copied.
+#: These attributes link variables and dimensions by address, so they are made anew, not copied.
 _LINKS = ("DIMENSION_LIST", "REFERENCE_LIST")
 #: Up to this many attributes stay in their owner's header, without an index.
 _MOST_ATTRIBUTES = 100
@@ -67,7 +67,7 @@ def _without_index(properties: Any) -> Any:
 
 
 def _copy_attributes(old: h5py.HLObject, new: h5py.HLObject) -> None:
-    """With their exact HDF5 types, from which netCDF tells characters from strings."""
+    """Copy attributes with their exact HDF5 types, by which netCDF tells chars from strings."""
     for name in (name for name in old.attrs if name not in _LINKS):
         attribute = old.attrs.get_id(name)
         copy = h5a.create(new.id, name.encode(), attribute.get_type(), attribute.get_space())

@@ -32,11 +32,11 @@ class Gas:
 
     @property
     def trueness(self) -> str:
-        """In L2 files, the standard column's. A mean of either column stores its own so."""
+        """The name of the standard column's trueness. Means of either column use this name too."""
         return f"{self.column.removesuffix(_REFINED)}_trueness"
 
     def trueness_among(self, names: Container[object]) -> str:
-        """The column's own trueness. Refined columns of release 0.2.0 take the standard one's."""
+        """The name of the column's own trueness if `names` has it, else the standard column's."""
         return own if (own := f"{self.column}_trueness") in names else self.trueness
 
     @property
@@ -50,7 +50,7 @@ class Gas:
 
     @property
     def label(self) -> str:
-        """For messages."""
+        """What messages call the gas and its column."""
         return f"refined {self.name}" if self.variant == "refined" else self.name
 
     def with_column(self, column: str) -> "Gas":

@@ -13,7 +13,7 @@ INHOMOGENEITY = "scene_inhomogeneity_factor"
 NOISE_FREE_COLUMN = "glyoxal_noise_free_column"
 BACKGROUND_FACTOR = "background_air_mass_factor"
 TOTAL_ERROR = f"{layout.COLUMN}_total_error"
-#: By these, later steps tell what was edited in air mass factors or in a background.
+#: The variables by which later steps notice edits of air mass factors or of a background.
 AS_COMPUTED, MODEL_CHECKSUM = "air_mass_factor_as_computed", "checksum_of_model_scd"
 INPUTS_CHECKSUM, PROFILES_CHECKSUM = "checksum_of_inputs", "checksum_of_profiles"
 #: The `comment` attribute of every product that is made from simulated spectra.

@@ -75,7 +75,7 @@ def _truenesses(
 ) -> dict[str, Array]:
     """Equations 6-24 and 6-25, with the measured column where that exceeds the a priori's.
 
-    A column counts from two precisions on, and fully from three, so that noise enlarges no error.
+    So that noise enlarges no error, the measured column is phased in from two to three precisions.
     """
     factor, of_slant = standard[FACTOR], standard[f"{SLANT}_trueness"]
     measured = column * np.clip(column / precision - 2, 0, 1)
