@@ -38,10 +38,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _COUNT = "number_of_reference_sector_mean_obs"
-#: Files with this share of the clear pixels that their own background counted hold the Pacific.
+#: A day's files count as holding the whole Pacific if they have this share of the clear pixels
+#: that went into their background.
 _WHOLE = 0.98
-#: In `default_inputs`: what stands for an official file's input, and the key that says that its
-#: NO2 and background corrections were kept.
+#: For the attribute `default_inputs`: the text for an input that is taken over from an official
+#: file, and the key which says that that file's NO2 and background corrections were kept.
 _THEIRS, _CORRECTIONS = "the source file's", "corrections"
 
 
@@ -132,7 +133,7 @@ class SourceDay:
 
     @cached_property
     def _new_background(self) -> tuple[xr.Dataset | None, str]:
-        """None where each file's own correction stays; and what the files should say of that."""
+        """The new background, or None if each file keeps its correction; and a note for them."""
         plan = self._plan
         if plan.background_file is not None:
             return open_background(plan.background_file), ""

@@ -31,7 +31,8 @@ from chocho_dask.steps.sectors import PLACE
 
 log = logging.getLogger(__name__)
 
-#: Not `fingerprint`, since a run removes files that have one as older versions of its own.
+#: The attribute is not named `fingerprint`, because `run` would take a file with that attribute for
+#: an older version of its own product, and delete it.
 _FINGERPRINT = "reprocessing_fingerprint"
 
 
@@ -139,7 +140,7 @@ def reprocess_files(
 
 
 def _sources(paths: Paths, earlier: Mapping[str, list[_ReprocessedFile]]) -> list[L2File]:
-    """In order of time. The output folder may lie among the inputs, with earlier results in it."""
+    """The files to reprocess, in order of time, without earlier results from the same files."""
     if hasattr(paths, "data_vars"):
         raise ChochoError("reprocess takes files; give a Dataset to the functions of `steps`")
     found = find_l2_files(paths, GLYOXAL)
@@ -156,7 +157,7 @@ def _sources(paths: Paths, earlier: Mapping[str, list[_ReprocessedFile]]) -> lis
 
 
 def _making(source: L2Source) -> tuple[object, ...]:
-    """Equal for the files of a day whose slant columns can share one background."""
+    """A key that is equal for those of a day's files which can share one background."""
     file = source.file
     references = [name for name in source.input_files if REFERENCE in name]
     rows = file.swath.ground_pixels.tobytes()
@@ -210,7 +211,7 @@ def _places(source: L2Source, inside: Mask | None) -> tuple[Floats, Floats]:
 
 
 def _earlier_results(folder: Path) -> dict[str, list[_ReprocessedFile]]:
-    """By their attribute `reprocessed_from`."""
+    """The reprocessed files in a folder, by their attribute `reprocessed_from`."""
     results = defaultdict(list)
     for path in sorted(folder.glob(f"S5P_*_{L2}_*.nc")):
         if (name := parse_name(path.name)) is None or name.suffix != ".nc":
