@@ -137,6 +137,8 @@ def save_record(
     if (old := read_record(job, day.day)) and _only_confirms(record, old):
         if old.fingerprints == record.fingerprints:
             record = _joined(old, record)
+            if record.model_copy(update={"sizes": old.sizes}) == old:
+                return
         elif record.regional and not old.regional:
             return
     _write(job, day.day, record)
