@@ -7,6 +7,7 @@ from pydantic import ValidationError
 from chocho_dask.arrays import MOLECULES_PER_MOLE
 from chocho_dask.columns.no2 import no2_interference
 from chocho_dask.columns.refined import no2 as refined
+from chocho_dask.columns.refined.moments import SEGMENT
 from chocho_dask.settings.columns import No2CorrectionSettings
 from chocho_dask.settings.fit import FitSettings
 from luts import derive_no2_correction as derive
@@ -77,8 +78,8 @@ def test_the_refined_columns_numbers_follow_from_the_derivation_scenes_alone(exp
 
 
 def test_the_refined_correction_in_held_out_scenes(experiment, table):
-    """Each scene is a granule, whose stratosphere is found from its own clean third."""
-    pollution, left, no2 = np.append(np.zeros(8), derive.SPARSE_POLLUTION), [], []
+    """Each scene is a granule, whose stratosphere is found from its own clean pixels."""
+    pollution, left, no2 = np.append(np.zeros(SEGMENT), derive.SPARSE_POLLUTION), [], []
     pairs = zip(table["validation_scenes"], table["validation"], strict=True)
     cases = [(derive.Scene(*s), t, cloud) for s, t in pairs for cloud in (0.0, 0.1)]
     spectra = [experiment.cloudy(scene, t, pollution, cloud) for scene, t, cloud in cases]
@@ -93,13 +94,40 @@ def test_the_refined_correction_in_held_out_scenes(experiment, table):
         )
         latitude = np.zeros(pixels.slant.shape)
         false = pixels.false_glyoxal(latitude, pixels.histogram(latitude)).sum(axis=0)[:, 0]
-        left.append((fitted[8:, 0] - false[8:]) * MOLECULES_PER_MOLE)
-        no2.append(fitted[8:, 2:4].sum(axis=1) * MOLECULES_PER_MOLE)
+        left.append((fitted[SEGMENT:, 0] - false[SEGMENT:]) * MOLECULES_PER_MOLE)
+        no2.append(fitted[SEGMENT:, 2:4].sum(axis=1) * MOLECULES_PER_MOLE)
     left, no2 = np.concatenate(left), np.concatenate(no2)
     assert np.abs(left[no2 <= 2e16]).max() < 3e13
     strong = left[(no2 > 4e16) & (no2 <= 6e16)]
     assert np.sqrt(np.mean(strong**2)) < 5e13
     assert np.mean(np.abs(strong) < 1e14) > 0.9
+
+
+def low_no2(slant, latitude, size=4096):
+    """What refining takes to lie below the stratosphere, in 1e16, for a light path of 2.5."""
+    ones = np.ones_like(slant)
+    histogram = sum(
+        refined.No2Pixels(slant[part], 2.5 * ones[part], None, None).histogram(latitude[part])
+        for part in (slice(at, at + size) for at in range(0, len(slant), size))
+    )
+    pixels = refined.No2Pixels(slant, 2.5 * ones, np.stack([ones, ones]), None)
+    return pixels.false_glyoxal(latitude, histogram)[0]
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 0.3])
+@pytest.mark.parametrize("polluted_rows", [0, 15])
+def test_noise_does_not_pass_for_pollution(noise, polluted_rows):
+    random = np.random.default_rng(0)
+    latitude = np.repeat(np.linspace(-60, 60, 2403)[:, None], 30, axis=1)
+    stratosphere = 0.4 - 0.18 * np.cos(np.radians(latitude)) ** 2
+    pollution = 1.0 * (np.arange(30) < polluted_rows)
+    scatter = noise * random.uniform(0.5, 1.5, latitude.shape)
+    slant = random.normal(2.5 * stratosphere + pollution, scatter)
+    slant[random.random(slant.shape) < 0.1] = np.nan
+    low = low_no2(slant, latitude)
+    # This much NO2 gives 2.5e12 of false glyoxal.
+    assert abs(np.nanmean(low - pollution)) < 0.05
+    np.testing.assert_allclose(low_no2(slant, latitude, 3 * SEGMENT), low, atol=1e-6)
 
 
 def test_pukite_terms_remove_nine_tenths_in_every_scene(experiment, table, uncorrected):

@@ -11,7 +11,7 @@ from tests.simulate.kinds import figures, process
 
 #: The range of each kind's bias, as a share of its true column, before the noise is allowed for.
 BIASES = {
-    "Clear sea": (-0.15, 0.05),
+    "Clear sea": (-0.1, 0.05),
     "Clear land": (-0.05, 0.05),
     "Lakes": (-0.15, 0.05),
     "Hills": (-0.05, 0.1),

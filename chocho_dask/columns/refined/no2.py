@@ -5,6 +5,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ from chocho_dask.columns.refined.inputs import (
     scene_of,
     used_terms,
 )
+from chocho_dask.columns.refined.moments import SEGMENT
 from chocho_dask.settings.columns import No2CorrectionSettings
 
 #: NO2 columns are counted in this unit here, in molec/cm2.
@@ -42,9 +44,11 @@ RELATIVE_ERROR = 0.12
 #: The stratospheric vertical column and the sun's air mass in the Pacific radiance reference.
 _REFERENCE_COLUMN, _REFERENCE_SUN = 0.25, 1.1
 #: Stratospheric vertical columns that a granule may have, and bands of latitude that share one.
-_STRATOSPHERES, _LATITUDES = np.linspace(0.1, 0.6, 51), np.arange(-85.0, 90, 10)
+_STRATOSPHERES, _LATITUDES = np.linspace(0.1, 0.6, 101), np.arange(-85.0, 90, 10)
 #: This share of a band's pixels is taken to be free of pollution, or to have it hidden by clouds.
 _CLEAN = 0.15
+#: Noise alone puts that share of the means more than this many standard errors too low.
+_LOW_BY = -NormalDist().inv_cdf(_CLEAN)
 #: The correction was derived up to these values, and is held constant beyond them.
 _MAX_NO2, _MAX_CLOUD_FRACTION, _MAX_PATH = 20.0, 0.25, 7.0
 #: The official correction starts at 2e16, so a pixel below this surely has none.
@@ -72,19 +76,31 @@ class No2Pixels(SizedByArrays):
     subtracted: Floats
 
     def histogram(self, latitude: Floats) -> Floats:
-        """[latitude, column] counts of the pixels by their NO2, if all of it were stratospheric."""
+        """[latitude, column] counts of the pixels by their NO2, if all of it were stratospheric.
+
+        A pixel's noise is up to half of the stratosphere's column, so the lowest pixels lie far
+        below it. Pixels therefore count with the mean of their `SEGMENT` scanlines, which is raised
+        by as much as the noise that is left lowers the `_CLEAN` quantile.
+        """
         column = self.slant / self.path
         known = np.isfinite(column + latitude)
+        starts = np.arange(0, len(column), SEGMENT)
+        column, latitude = (np.where(known, x, np.float64(0)) for x in (column, latitude))
+        count, *sums = (
+            np.add.reduceat(x, starts, dtype=float) for x in (known, latitude, column, column**2)
+        )
+        latitude, mean, square = (x[count > 0] / count[count > 0] for x in sums)
+        count = count[count > 0]
+        error = np.sqrt(np.maximum(square - mean**2, 0) / np.maximum(count - 1, 1))
         band, level = (
-            np.rint((x[known] - nodes[0]) / (nodes[1] - nodes[0]))
-            .clip(0, len(nodes) - 1)
-            .astype(np.intp)
-            for x, nodes in ((latitude, _LATITUDES), (column, _STRATOSPHERES))
+            np.interp(x, nodes, np.arange(len(nodes)))
+            for x, nodes in ((latitude, _LATITUDES), (mean + _LOW_BY * error, _STRATOSPHERES))
         )
-        size = len(_STRATOSPHERES)
-        return (
-            np.bincount(band * size + level, None, len(_LATITUDES) * size).reshape(-1, size) * 1.0
-        )
+        # A segment is shared between two columns, so that rounding cannot make the result jump.
+        counts = np.zeros((len(_LATITUDES), len(_STRATOSPHERES)))
+        for side, share in ((np.floor, 1 - level % 1), (np.ceil, level % 1)):
+            np.add.at(counts, (np.rint(band).astype(int), side(level).astype(int)), count * share)
+        return counts
 
     def false_glyoxal(self, latitude: Floats, histogram: Floats) -> Floats:
         """[linear or square part, scanline, row] in mol/m2, given the whole granule's histogram.
@@ -94,7 +110,6 @@ class No2Pixels(SizedByArrays):
         below = histogram.cumsum(axis=1)
         if not (seen := below[:, -1] > 0).any():
             return np.full(self.factors.shape, np.nan, np.float32)
-        # Interpolated, so that the result does not jump when rounding moves a pixel to another bin.
         edges = _STRATOSPHERES + (_STRATOSPHERES[1] - _STRATOSPHERES[0]) / 2
         columns = [np.interp(_CLEAN * x[-1], x, edges) for x in below[seen]]
         stratosphere = np.interp(latitude, _LATITUDES[seen], columns).astype(np.float32)
