@@ -8,8 +8,8 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -120,17 +120,6 @@ def _prompt(question: str, hidden: bool = True) -> str:
     return ""
 
 
-@contextmanager
-def secrets_withheld() -> Iterator[None]:
-    """Workers and batch jobs that start meanwhile do not inherit the account's secrets."""
-    secrets = PASSWORD, CODE, SECRET, S3_KEY, S3_SECRET
-    kept = {name: os.environ.pop(name) for name in secrets if name in os.environ}
-    try:
-        yield
-    finally:
-        os.environ.update(kept)
-
-
 def one_time_code(secret: str, moment: float) -> str:
     """What an authenticator app shows for this key (RFC 6238)."""
     from cryptography.hazmat.primitives.hashes import SHA1
@@ -149,7 +138,7 @@ class Login:
     def __init__(self, web: Web) -> None:
         self._web, self._lock = web, threading.Lock()
         self.account: Account | None = None
-        self.environment = dict(os.environ)  # A copy, since `secrets_withheld` removes them.
+        self.environment = dict(os.environ)  # A copy, since a running cluster hides the secrets.
         addresses = web.settings.token, web.settings.download, web.settings.catalogue
         self._hosts = [origin(address)[1] for address in addresses]
         self._access = self._refresh = ""

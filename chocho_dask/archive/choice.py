@@ -160,7 +160,8 @@ def choose_l2_files(
             if not (own := [file for file in listed if day in file.days]):
                 missing[f"{day} {product}"] = f"no {_LABELS[product]} file of this day is listed"
             files[day] += wanted.intersection(own)
-    needs = Needs(region, pacific if "official" in products else frozenset()) if crop else None
+    sectors = pacific if "official" in products else frozenset()
+    needs = Needs(region, sectors, settings.archive.pacific_share) if crop else None
     chosen = [DayFiles(x, tuple(sorted(files[x], key=_in_order)), needs=needs) for x in days]
     return chosen, missing
 

@@ -20,6 +20,7 @@ from chocho_dask.archive.search import RemoteFile
 from chocho_dask.archive.web import Failure, Interrupted, Web, is_header_value
 from chocho_dask.errors import ChochoError
 from chocho_dask.formats.files import atomic, check_format_version
+from chocho_dask.settings.archive import ArchiveSettings
 
 log = logging.getLogger(__name__)
 
@@ -144,7 +145,12 @@ class Store:
             return self._key
 
     def _make(self) -> _Key:
-        web, token = self._web, self._login.token
+        web, token, usual = self._web, self._login.token, ArchiveSettings()
+        if web.settings.token != usual.token and web.settings.s3_keys == usual.s3_keys:
+            raise ChochoError(
+                "the login is not the Data Space's, so its token is not sent to the Data Space's "
+                f"keys manager; set s3_keys under [archive], or {S3_KEY} and {S3_SECRET}"
+            )
         token()
         if noted := self._noted():
             self._remove(noted)

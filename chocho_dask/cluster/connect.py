@@ -3,6 +3,7 @@
 import logging
 import math
 import multiprocessing
+import os
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -66,9 +67,22 @@ class Placement:
 
 
 @contextmanager
+def _secrets_withheld() -> Iterator[None]:
+    """Workers and batch jobs that start meanwhile do not inherit the Data Space's secrets."""
+    names = [x for x in os.environ if x.startswith("CDSE_") and x != "CDSE_USERNAME"]
+    kept = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(kept)
+
+
+@contextmanager
 def connect(placement: Placement, progress: bool, logs: Path = Path()) -> Iterator[Tasks]:
     """Start or join a cluster. SLURM jobs leave their files under `logs`, which they must see."""
     with ExitStack() as stack:
+        if placement.cluster_file is not None or placement.is_local:
+            stack.enter_context(_secrets_withheld())
         fleet = None
         if placement.cluster_file is not None:
             on_interrupt = signal.getsignal(signal.SIGINT)

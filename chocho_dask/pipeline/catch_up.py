@@ -10,7 +10,7 @@ from chocho_dask.archive.search import newest
 from chocho_dask.archive.web import Web
 from chocho_dask.errors import SettingsError
 from chocho_dask.formats.names import RADIANCE
-from chocho_dask.pipeline.done import finished_days, read_record
+from chocho_dask.pipeline.done import DayRecord, finished_days, read_record
 from chocho_dask.pipeline.job import Job
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def _open_days(
     for day in days:
         if latest is None or (record := read_record(job, day)) is None:
             found.append(day)
-        elif latest - day < _SETTLING or (record.summary and record.summary.left_out):
+        elif latest - day < _SETTLING or _may_lack_granules(record):
             # A day made with another release is not made again: under cron, an upgrade would
             # start large downloads that nobody had asked for.
             if record.is_of(job, day):
@@ -70,6 +70,13 @@ def _open_days(
             "To make them again, run without --catch-up"
         )
     return found
+
+
+def _may_lack_granules(record: DayRecord) -> bool:
+    """A day made from the user's own files alone was never held against the archive's list."""
+    summary = record.summary
+    short = summary is not None and bool(summary.left_out or summary.incomplete)
+    return short or bool(record.given and not record.fetched)
 
 
 def _is_complete(day: DayFiles) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from chocho_dask.archive.account import Login, secrets_withheld
+from chocho_dask.archive.account import Login
 from chocho_dask.archive.choice import DayFiles, choose_files, days_between
 from chocho_dask.archive.disk import LOCK_NAME, Disk, format_size, parse_size
 from chocho_dask.archive.fetching import download_bar, nothing_to_fetch
@@ -210,7 +210,6 @@ class FetchingRun:
             supply = self._start_supply(stack, days, progress)
             if not days:
                 return done
-            stack.enter_context(secrets_withheld())
             tasks = stack.enter_context(connect(self._placement, progress, logs))
             if not self._placement.is_local:
                 tasks = stack.enter_context(probed(tasks, self._job, [self._folder / LOCK_NAME]))

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import chocho_dask
 from chocho_dask import ChochoError, Settings
 from chocho_dask.archive import account
+from chocho_dask.archive.check import check_services
 from chocho_dask.cli import app
 from chocho_dask.formats.settings_file import format_settings
 from tests.cluster.commands import wait_until
@@ -403,6 +404,9 @@ def test_the_check_tries_every_service_on_one_file(serve, small_day, tmp_path, m
         assert finding in result.stdout
     assert sum(size for name, _, size in service.sent if "RA_BD4" in name) < 200_000
     assert service.keys == {}
+    mirror = {key: value for key, value in service.archive().items() if key != "s3_keys"}
+    found = dict(check_services(chocho_dask.Settings(archive=mirror)))
+    assert "its token is not sent" in found["S3"]
     service.ranges = False
     assert "the server ignores byte ranges" in command(service, tmp_path, "--check").stdout
     monkeypatch.setenv("CDSE_PASSWORD", "wrong")

@@ -175,6 +175,16 @@ def test_catching_up(serve, output, made, caplog):
     assert "another release, box or settings stay as they are" in caplog.text
 
 
+def test_catching_up_fills_an_old_day_that_was_made_from_some_orbits(
+    serve, tiny, output, monkeypatch
+):
+    monkeypatch.setattr("chocho_dask.pipeline.catch_up._SETTLING", np.timedelta64(0, "D"))
+    service = serve(granules(tiny.granules))
+    some = folders.of_orbits(tiny.granules, folders.EAST, AMAZON)
+    assert len(chocho_dask.run(some, output, folders.settings()).l2_files) == 2
+    assert len(run(service, output, catch_up=True).l2_files) == 3
+
+
 def test_the_example_for_cron(serve, output, made, tmp_path):
     lines = (Path(__file__).parents[2] / "deploy" / "catch-up.cron").read_text().splitlines()
     (line,) = [x for x in lines if x[:1].isdigit()]

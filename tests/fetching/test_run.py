@@ -223,12 +223,15 @@ def test_damage_that_no_checksum_revealed_is_mended_by_the_next_run(service, run
 
 
 @pytest.mark.parametrize("name", ["CDSE_PASSWORD", "CDSE_S3_SECRET_KEY"])
-def test_workers_inherit_no_secret(run, monkeypatch, name):
+def test_workers_inherit_no_secret(run, tiny, tmp_path, monkeypatch, name):
     def connect(*_):
         raise ChochoError(f"the password is {os.environ.get(name)}")
 
     monkeypatch.setenv(name, PASSWORD)
-    monkeypatch.setattr(fetched, "connect", connect)
+    monkeypatch.setattr("chocho_dask.cluster.connect._start_local", connect)
+    monkeypatch.setattr("chocho_dask.cluster.connect._active_client", lambda: None)
+    with pytest.raises(ChochoError, match="the password is None"):
+        chocho_dask.run(tiny.granules, tmp_path / "local")
     with pytest.raises(ChochoError, match="the password is None"):
         run()
     assert os.environ[name] == PASSWORD
