@@ -27,7 +27,7 @@ from chocho_dask.steps.datasets import (
     source_of,
     take,
 )
-from chocho_dask.steps.edits import take_factors, with_checksums
+from chocho_dask.steps.edits import take_factors, take_if_profiles_unedited, with_checksums
 from chocho_dask.steps.plume_inputs import PLUME, plume_variables
 from chocho_dask.steps.provenance import GivenSettings, joined, recording, settings_or_recorded
 
@@ -102,7 +102,7 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
     used = [*(name for name in SURFACE if name not in replaced), "land_ocean_flag", *GEOMETRY]
     used += ["surface_altitude"] if amf.surface_pressure == "model" else []
     used += CLOUD if amf.clouds else []
-    inputs = take(granule, (*used, "time"))
+    inputs = take(granule, (*used, "time")) | take_if_profiles_unedited(granule, "latitude")
     if plume := plume_variables(granule, amf):
         granule = granule.assign(plume)
         inputs |= take(granule, plume)

@@ -79,6 +79,24 @@ def take_factors(
     covered = {INPUTS_CHECKSUM: inputs}
     if _KERNEL in arrays:
         covered[PROFILES_CHECKSUM] = list(_PROFILES)
+    return _checked(factors, arrays, covered)
+
+
+def take_if_profiles_unedited(factors: xr.Dataset, name: str) -> dict[str, graphs.Data]:
+    """As `take`, for making the factors anew, which would lose an edit of their profiles alone.
+
+    Such an edit is refused: at once if the factors are in memory, and else when `name` is computed.
+    """
+    arrays = take(factors, [name])
+    if not {FACTOR, AS_COMPUTED, PROFILES_CHECKSUM, *_PROFILES} <= set(factors.variables):
+        return arrays
+    return _checked(factors, arrays, {PROFILES_CHECKSUM: list(_PROFILES)})
+
+
+def _checked(
+    factors: xr.Dataset, arrays: dict[str, graphs.Data], covered: dict[str, list[str]]
+) -> dict[str, graphs.Data]:
+    """The arrays, behind a check of the variables that are `covered` by each checksum."""
     covered = {k: x for k, x in covered.items() if x and {k, *x} <= set(factors.variables)}
     names = [FACTOR, AS_COMPUTED, *covered, *(name for own in covered.values() for name in own)]
     checked, source = take(factors, names), source_of(factors)

@@ -2,6 +2,7 @@
 
 import json
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -110,6 +111,15 @@ def test_a_file_that_replaces_an_edited_albedo_is_told_of(tiny, tmp_path, caplog
     steps.air_mass_factors(granule.drop_vars("surface_albedo"), settings)
     assert "replaces" not in caplog.text
     steps.air_mass_factors(granule.assign(surface_albedo=granule.surface_albedo + 0.1), settings)
+    assert "amf.albedo_file replaces the Dataset's surface_albedo" in caplog.text
+    caplog.clear()
+    result = steps.air_mass_factors(granule, settings)
+    steps.air_mass_factors(result)
+    with dask.config.set(scheduler="synchronous"):
+        source = next(tiny.output.rglob(f"*L2__CHOCHO*_{folders.AMAZON}_*.nc"))
+        chocho_dask.reprocess(source, tmp_path / "new", settings)
+    assert "replaces" not in caplog.text
+    steps.air_mass_factors(result.assign(surface_albedo=result.surface_albedo + 0.1))
     assert "amf.albedo_file replaces the Dataset's surface_albedo" in caplog.text
 
 

@@ -225,3 +225,12 @@ def test_an_edited_model_slant_column_is_refused(day, sector, lazy):
     )
     np.testing.assert_array_equal(alone, both)
     assert not np.array_equal(alone, day.l2[COLUMN], equal_nan=True)
+
+
+def test_an_edited_profile_is_refused_when_the_factors_are_made_anew(day, factors):
+    north = factors.isel(scanline=slice(60, 90))
+    again = steps.air_mass_factors(north.where(north.latitude.variable > 0))[FACTOR]
+    np.testing.assert_array_equal(again, north[FACTOR].where(north.latitude > 0))
+    edited = factors.assign(glyoxal_profile_apriori=factors.glyoxal_profile_apriori * 2)
+    with pytest.raises(ChochoError, match=r"apriori.* was edited.* use apply_kernels"):
+        steps.air_mass_factors(edited)[FACTOR].compute()

@@ -128,7 +128,10 @@ class SourceDay:
     def _factors(self, source: L2Source) -> xr.Dataset:
         settings = self._plan.new
         if self._plan.new_factors:
-            return steps.air_mass_factors(source.slant_columns(settings), settings)
+            # Nobody has edited these, so the step need not warn that it does not use them.
+            unused = replaced_surface(settings.amf)
+            scene = source.slant_columns(settings).drop_vars(unused, errors="ignore")
+            return steps.air_mass_factors(scene, settings)
         return source.air_mass_factors(settings)
 
     @cached_property
