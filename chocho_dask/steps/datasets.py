@@ -169,6 +169,31 @@ def require_rows(dataset: xr.Dataset, rows: int, whose: str) -> None:
         raise InputError(source_of(dataset), "its rows (ground_pixel) are not in the file's order")
 
 
+def selected_rows(*datasets: xr.Dataset | None) -> dict[str, xr.Variable]:
+    """The coordinate `ground_pixel_in_file` of those Datasets that hold only some of a file's rows.
+
+    They must all hold the same rows. It is empty if none is such a selection.
+    """
+    found: dict[str, xr.Variable] = {}
+    for dataset in (x for x in datasets if x is not None):
+        require_selection(dataset, found, "the other inputs")
+        numbers = dataset.variables.get("ground_pixel_in_file")
+        if numbers is not None and numbers.size < numbers.attrs.get(ROWS_IN_FILE, 0):
+            found = {"ground_pixel_in_file": numbers}
+    return found
+
+
+def require_selection(dataset: xr.Dataset, selected: Mapping[str, xr.Variable], whose: str) -> None:
+    """Refuse a Dataset that holds other rows of the same detector than were `selected`."""
+    ours, theirs = (x.get("ground_pixel_in_file") for x in (dataset.variables, selected))
+    if ours is None or theirs is None:
+        return
+    comparable = ours.attrs.get(ROWS_IN_FILE) == theirs.attrs[ROWS_IN_FILE]
+    if comparable and ours.size == theirs.size and not np.array_equal(ours, theirs):
+        cause = f"its rows (ground_pixel_in_file) are not those of {whose}"
+        raise InputError(source_of(dataset), f"{cause}; select the same rows for every step")
+
+
 def rows_among(dataset: xr.Dataset, rows: int, whose: str) -> Array | None:
     """Which of the `rows` of a model or a background are a Dataset's. None if it has them all.
 

@@ -37,6 +37,7 @@ from chocho_dask.steps.datasets import (
     new_dataset,
     require_dataset,
     require_rows,
+    selected_rows,
     source_of,
     take,
 )
@@ -87,6 +88,8 @@ class DayModel:
     #: [row, window channel] wavelengths, and [row, term, window channel] cross-sections.
     _spectra: tuple[Floats, Floats]
     _attributes: dict[str, Any]
+    #: What `selected_rows` gave for its inputs.
+    _rows: dict[str, xr.Variable] = field(default_factory=dict)
     _table: Delayed = field(init=False)
 
     def __post_init__(self) -> None:
@@ -160,6 +163,7 @@ def fit_model(
     file = settings.heterogeneity.file if settings.heterogeneity.enabled else None
     reused = None if file is None else open_reference(file)
     rows = _require_rows(irradiance, reference, reused, granules)
+    selected = selected_rows(reference, *granules)
     stand_ins = uses_stand_ins(granules, settings)
     spectroscopy = load_spectroscopy(settings, embedded=stand_ins)
     spectroscopy.require_rows(rows)
@@ -187,12 +191,14 @@ def fit_model(
             mean = replace(mean, heterogeneity=derived[0], heterogeneity_count=derived[1])
         used = [of_day((granules[x.index] for x in found), spectra_only=True)] if found else []
         reference = reference_dataset(mean, joined(reference.attrs, *used, attributes))
+        reference = reference.assign_coords(selected)
     return DayModel(
         settings,
         reference,
         fit,
         spectra,
         attributes | {FIT_FINGERPRINT: _fingerprint(fit, settings)},
+        selected,
     )
 
 

@@ -29,7 +29,13 @@ from chocho_dask.steps import graphs
 from chocho_dask.steps.air_mass import background_factors
 from chocho_dask.steps.auxiliary import BACKGROUND_TABLE, background_dataset
 from chocho_dask.steps.blocks import Block
-from chocho_dask.steps.datasets import as_list, require_rows, require_same_pixels, take
+from chocho_dask.steps.datasets import (
+    as_list,
+    require_rows,
+    require_same_pixels,
+    selected_rows,
+    take,
+)
 from chocho_dask.steps.glyoxal import (
     COLUMNS,
     RMS,
@@ -97,6 +103,7 @@ def background(
         inputs[-1] |= take(columns, (), FIELDS)
         require_rows(columns, slant[0].sizes["ground_pixel"], "the first granule")
         require_same_pixels(columns, mass)
+    rows = selected_rows(*slant)
     sector, totals = Sectors.of(settings).background, []
     if not (found := sector_parts(slant, sector)):
         raise NoCoverage(f"no granule crosses the Pacific background sector ({sector})")
@@ -125,7 +132,7 @@ def background(
         shapes = aux_pacific.table_shapes(len(form[0]), sizes["lat_nbins"], form[1])
         for name, shape in shapes.items():
             arrays[name] = graphs.item_of(means, name, shape, np.float64)
-    return background_dataset(arrays, settings.background, attributes)
+    return background_dataset(arrays, settings.background, attributes).assign_coords(rows)
 
 
 def _add_block(

@@ -16,7 +16,14 @@ from chocho_dask.formats.settings_file import resolve_settings
 from chocho_dask.geography import Box
 from chocho_dask.steps import graphs
 from chocho_dask.steps.blocks import Block
-from chocho_dask.steps.datasets import BLOCK_PIXELS, as_list, load, new_dataset, source_of
+from chocho_dask.steps.datasets import (
+    BLOCK_PIXELS,
+    as_list,
+    load,
+    new_dataset,
+    selected_rows,
+    source_of,
+)
 from chocho_dask.steps.fit_input import Screening, fit_inputs, read_spectra
 from chocho_dask.steps.provenance import GivenSettings, of_day, recording
 from chocho_dask.steps.sectors import SectorPart, Sectors, agreeing, sector_parts
@@ -59,7 +66,7 @@ def radiance_reference(
     settings, granules = resolve_settings(settings), as_list(granules)
     sector, unweighted = Sectors.of(settings).reference, {"weighted": False}
     shape = _common_shape(granules, sector)
-    granules = agreeing(granules, None)
+    rows, granules = selected_rows(*granules), agreeing(granules, None)
     if not (found := sector_parts(granules, sector)):
         raise NoCoverage(f"no granule crosses the Pacific reference sector ({sector})")
     fit = settings.fit.model_copy(update=unweighted)
@@ -83,7 +90,7 @@ def radiance_reference(
     }
     arrays = {name: graphs.item_of(mean, name, *form) for name, form in forms.items()}
     used = of_day((granules[x.index] for x in found), spectra_only=True)
-    return new_dataset(arrays, used | recording(settings))
+    return new_dataset(arrays, used | recording(settings)).assign_coords(rows)
 
 
 def _common_shape(granules: Sequence[xr.Dataset], sector: Box) -> tuple[int, ...]:

@@ -57,7 +57,9 @@ from chocho_dask.steps.datasets import (
     forms,
     load,
     new_dataset,
+    require_selection,
     rows_among,
+    selected_rows,
     source_of,
     take,
     task_scanlines,
@@ -126,6 +128,8 @@ def refine(
         table = pacific_table(background)
         size, names = background.sizes["ground_pixel"], [_form(x)[0] for x in granules]
         rows = [rows_among(granule, size, "the background") for granule in granules]
+        for granule in granules:
+            require_selection(granule, selected_rows(background), "the background")
         tables = {one: _if_suited(table, background, one) for one in set(names)}
         pacifics = [tables[one] for one in names]
     refined = list(map(_refined, granules, pacifics, rows))

@@ -28,6 +28,7 @@ from chocho_dask.steps.datasets import (
     even_blocks,
     forms,
     new_dataset,
+    require_selection,
     rows_among,
     source_of,
     take,
@@ -104,6 +105,7 @@ def fit_plan(
     if (rows := rows_among(granule, len(fit.flags), "the model")) is not None:
         fit = _of_rows(fit, rows)
         shared_fit = share(fit, token=token_of(shared_fit.key, rows))
+    require_selection(granule, model._rows, "the model")
     window = window_of(wavelength, fit, source_of(granule))
     shared_window = share(window, token=token_of(shared_fit.key, window))
     return graphs.plan(function, arrays, shared_fit, shared_window, screening, *more), fit

@@ -30,7 +30,9 @@ from chocho_dask.steps.datasets import (
     new_dataset,
     require_rows,
     require_same_pixels,
+    require_selection,
     rows_among,
+    selected_rows,
     source_of,
     take,
 )
@@ -115,6 +117,7 @@ def vertical_columns(
     size = max(x.sizes["ground_pixel"] for x in (slant, background))
     require_rows(background, size, "the radiances")
     rows = rows_among(slant, size, "the background")
+    require_selection(slant, selected_rows(background), "the background")
     table = background_table(background, rows)
     of_rows = background if rows is None else background.isel(ground_pixel=rows)
     if ALREADY_APPLIED in background.attrs:

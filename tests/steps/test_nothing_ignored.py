@@ -234,3 +234,27 @@ def test_an_edited_profile_is_refused_when_the_factors_are_made_anew(day, factor
     edited = factors.assign(glyoxal_profile_apriori=factors.glyoxal_profile_apriori * 2)
     with pytest.raises(ChochoError, match=r"apriori.* was edited.* use apply_kernels"):
         steps.air_mass_factors(edited)[FACTOR].compute()
+
+
+def test_a_model_or_a_background_of_other_rows_is_refused(day):
+    def rows(datasets, first=0):
+        return [x.isel(ground_pixel=slice(first, first + 3)) for x in datasets]
+
+    granules, (sun,) = rows(day.granules), rows([day.irradiance])
+    settings = Settings(heterogeneity={"enabled": False})
+    model = steps.fit_model(sun, steps.radiance_reference(granules, settings), granules)
+    background = steps.background(rows(day.slant), rows(day.factors)).compute()
+    steps.slant_columns(granules[1], model)
+    l2 = steps.vertical_columns(*rows([day.slant[1], day.factors[1]]), background)
+    assert np.isfinite(steps.refine(l2, background)[COLUMN]).any()
+    granule, slant, factors, l2 = rows([day.amazon, day.slant[1], day.factors[1], day.l2], 3)
+    for step, *arguments in (
+        (steps.radiance_reference, [granules[0], granule]),
+        (steps.fit_model, sun, model.reference, granule),
+        (steps.slant_columns, granule, model),
+        (steps.background, [*rows(day.slant[:1]), slant], [*rows(day.factors[:1]), factors]),
+        (steps.vertical_columns, slant, factors, background),
+        (steps.refine, l2, background),
+    ):
+        with pytest.raises(ChochoError, match="select the same rows for every step"):
+            step(*arguments)
