@@ -12,6 +12,7 @@ from chocho_dask.amf.apriori import LAYERS
 from chocho_dask.arrays import Array
 from chocho_dask.errors import InputError
 from chocho_dask.formats.granules.l1b import GEOMETRY
+from chocho_dask.formats.granules.no2 import land_flag
 from chocho_dask.formats.hdf5.xarray_lock import in_turn_with_xarray
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.metadata import BACKGROUND_FACTOR, NOISE_FREE_COLUMN
@@ -103,6 +104,7 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
     used += ["surface_altitude"] if amf.surface_pressure == "model" else []
     used += CLOUD if amf.clouds else []
     inputs = take(granule, (*used, "time")) | take_if_profiles_unedited(granule, "latitude")
+    _review_classification(granule)
     if plume := plume_variables(granule, amf):
         granule = granule.assign(plume)
         inputs |= take(granule, plume)
@@ -117,6 +119,19 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
     kept = [*inputs, *along]
     factors = new_dataset(arrays, joined(granule.attrs, recording(settings)), granule, kept)
     return with_checksums(factors, results, PIXEL_INPUTS)
+
+
+def _review_classification(granule: xr.Dataset) -> None:
+    """Warn if `surface_classification` may have been edited, and `land_ocean_flag` disagrees."""
+    name = "surface_classification"
+    if name not in granule.variables or graphs.made_by(granule.variables[name].data) is not None:
+        return
+    if (values := graphs.read_now(*take(granule, (name, "land_ocean_flag")).values())) is None:
+        return
+    # Both flags are 1 for land and 0 for sea, and have a larger value where they are missing.
+    if count := np.count_nonzero(land_flag(values[0]).astype(int) + values[1] == 1):
+        message = "%s: %s and land_ocean_flag disagree in %d pixels; only the flag decides on land"
+        log.warning(f"{message} or sea, so edit that to change it", source_of(granule), name, count)
 
 
 def background_factors(factors: xr.Dataset) -> dict[str, graphs.Data]:

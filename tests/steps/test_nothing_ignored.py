@@ -258,3 +258,14 @@ def test_a_model_or_a_background_of_other_rows_is_refused(day):
     ):
         with pytest.raises(ChochoError, match="select the same rows for every step"):
             step(*arguments)
+
+
+def test_a_classification_edited_without_the_land_flag_draws_a_warning(day, caplog):
+    land = day.amazon.land_ocean_flag
+    flooded = day.amazon.assign(surface_classification=xr.full_like(land, 61))  # Deep ocean.
+    steps.air_mass_factors(day.slant[1].where(day.l2.latitude.variable > 0))
+    steps.air_mass_factors(day.amazon.assign(land_ocean_flag=land * 0))
+    steps.air_mass_factors(flooded.assign(land_ocean_flag=land * 0))
+    assert not caplog.text
+    steps.air_mass_factors(flooded)
+    assert f"land_ocean_flag disagree in {int((land == 1).sum())} pixels" in caplog.text

@@ -128,11 +128,11 @@ class No2Match:
             if name in _CODE_FILL:
                 fields[name] = np.where(np.isnan(field), _CODE_FILL[name], field).astype(np.uint8)
         if "surface_classification" in fields:
-            fields["land_ocean_flag"] = _land_flag(fields["surface_classification"])
+            fields["land_ocean_flag"] = land_flag(fields["surface_classification"])
         return fields
 
 
-def _land_flag(classification: Ints) -> Ints:
+def land_flag(classification: Ints) -> Ints:
     """Only the class "water" is sea. "Some water" and "coast" count as land."""
     return np.where(classification == 255, 255, classification & 3 != 1).astype(np.uint8)
 

@@ -129,7 +129,7 @@ class SourceDay:
         settings = self._plan.new
         if self._plan.new_factors:
             # Nobody has edited these, so the step need not warn that it does not use them.
-            unused = replaced_surface(settings.amf)
+            unused = [*replaced_surface(settings.amf), "surface_classification"]
             scene = source.slant_columns(settings).drop_vars(unused, errors="ignore")
             return steps.air_mass_factors(scene, settings)
         return source.air_mass_factors(settings)
