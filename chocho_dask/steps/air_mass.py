@@ -30,7 +30,13 @@ from chocho_dask.steps.datasets import (
 )
 from chocho_dask.steps.edits import take_factors, take_if_profiles_unedited, with_checksums
 from chocho_dask.steps.plume_inputs import PLUME, plume_variables
-from chocho_dask.steps.provenance import GivenSettings, joined, recording, settings_or_recorded
+from chocho_dask.steps.provenance import (
+    GivenSettings,
+    joined,
+    recording,
+    settings_or_recorded,
+    with_plume_note,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -117,7 +123,8 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
     arrays = graphs.lazy_results("air_mass", plan, blocks_of(granule), results)
     along = [x for x in granule.coords if "spectral_channel" not in granule.variables[x].dims]
     kept = [*inputs, *along]
-    factors = new_dataset(arrays, joined(granule.attrs, recording(settings)), granule, kept)
+    attributes = joined(with_plume_note(granule.attrs, plume), recording(settings))
+    factors = new_dataset(arrays, attributes, granule, kept)
     return with_checksums(factors, results, PIXEL_INPUTS)
 
 

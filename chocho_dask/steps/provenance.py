@@ -40,6 +40,8 @@ OWN_FACTORS = "air_mass_factors_as_given"
 FIT_FINGERPRINT = "fit_fingerprint"
 #: The attribute that holds a dict of further global attributes for a Dataset's file.
 FILE_ATTRIBUTES = "file_attributes"
+#: How the line of a comment begins that tells of plumes or smoke that were given for each pixel.
+OWN_PLUME = "The air mass factors have each pixel's own"
 
 
 def joined(*parts: Mapping[Any, Any]) -> dict[str, Any]:
@@ -53,6 +55,13 @@ def joined(*parts: Mapping[Any, Any]) -> dict[str, Any]:
         if key in attributes:
             attributes[key] = pick(part[key] for part in parts if key in part)
     return attributes
+
+
+def with_plume_note(attributes: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The attributes, whose comment names these variables of a plume and no earlier ones."""
+    notes = [x for x in str(attributes.get("comment", "")).splitlines() if OWN_PLUME not in x]
+    notes += [f"{OWN_PLUME} {listed}."] if (listed := ", ".join(names)) else []
+    return {**attributes, "comment": "\n".join(notes)}
 
 
 def inherited(dataset: xr.Dataset) -> dict[str, Any]:
@@ -161,6 +170,8 @@ def provenance(dataset: xr.Dataset, settings: Settings) -> Provenance:
         "the simulator's, with stand-ins" if STAND_INS in attributes else "published (default)"
     )
     sources = describe_sources(settings.amf)
+    if OWN_PLUME in attributes["comment"]:
+        sources["plume"] = "each pixel's own, which replaces the profile where there is one"
     own_spectra = any(absorber.file for absorber in settings.fit.absorbers)
     return Provenance(
         input_files=list(dict.fromkeys([*attributes["input_files"], *named])),

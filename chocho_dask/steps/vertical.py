@@ -47,10 +47,10 @@ from chocho_dask.steps.glyoxal import (
     slant_inputs,
     term,
 )
-from chocho_dask.steps.plume_inputs import PLUME
 from chocho_dask.steps.provenance import (
     FIT_FINGERPRINT,
     OWN_FACTORS,
+    OWN_PLUME,
     GivenSettings,
     inherited,
     joined,
@@ -59,6 +59,7 @@ from chocho_dask.steps.provenance import (
     review_file,
     review_table,
     settings_after,
+    with_plume_note,
 )
 
 if TYPE_CHECKING:
@@ -164,12 +165,12 @@ def _attributes(
     own = {"gas": "glyoxal", "background_settings": background.attrs["background_settings"]}
     for note in (notes := fit_notes(settings)):
         log.warning("%s", note)
-    if per_pixel := [name for name in PLUME if name in factors.variables]:
-        notes.append(f"The air mass factors have each pixel's own {', '.join(per_pixel)}.")
+    notes += [x for x in str(factors.attrs.get("comment", "")).splitlines() if OWN_PLUME in x]
     if recorded_settings(factors) is None:
         notes.append("The air mass factors were taken as given, without a record of their inputs.")
         own[OWN_FACTORS] = "yes"
-    of_slant = {key: value for key, value in slant.attrs.items() if key != OWN_FACTORS}
+    # Slant columns from an L2 file bring a record of the air mass factors that are replaced here.
+    of_slant = with_plume_note({k: x for k, x in slant.attrs.items() if k != OWN_FACTORS}, ())
     theirs = inherited(background) if FROM_FILE in background.attrs else {}
     return joined(of_slant, theirs, own, {"comment": "\n".join(notes)}, recording(settings))
 
