@@ -223,6 +223,7 @@ def _describe(view: "DayView", sectors: "Sectors") -> Iterator[str]:
         yield _ROW.format(entry.radiance.name.orbit, *cells, entry.radiance)
         for no2 in entry.no2 or ["no NO2 file"]:
             yield _ROW.format(*[""] * 5, no2)
+    yield from (f"  cropped     {crop}" for entry in view.granules for crop in entry.crops)
     yield f"  irradiance  {view.irradiance or 'none'}"
     sectors_covered = (f"{count} in the {name} sector" for name, count in view.coverage.items())
     yield f"  Pacific     scanlines: {', '.join(sectors_covered)}"

@@ -11,6 +11,7 @@ from chocho_dask.cluster.job_script import job_script
 from chocho_dask.cluster.memory import default_workers, read_memory
 from chocho_dask.errors import InputError
 from chocho_dask.formats.granules.catalogue import Catalogue
+from chocho_dask.formats.granules.cropped import read_crop
 from chocho_dask.formats.granules.l1b import read_irradiance
 from chocho_dask.formats.granules.sources import Source, named_as_given, unpack
 from chocho_dask.formats.names import BACKGROUND, REFERENCE
@@ -68,6 +69,8 @@ class GranuleView:
     no2: tuple[Source, ...]
     #: None if a run would leave it out.
     granule: Survey | None
+    #: For each of its files that is cropped, its name and what it holds.
+    crops: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,11 +93,12 @@ def inspect_day(catalogue: Catalogue, day: np.datetime64, settings: Settings) ->
         try:
             with tempfile.TemporaryDirectory() as scratch:
                 granule = survey_granule(source, no2, settings, Path(scratch), day)
+                crops = _crops(granule) if granule else ()
         except InputError as error:
             views.append(GranuleView(source, tuple(no2), None))
             problems.append(f"orbit {source.name.orbit}: {error}")
         else:
-            views += [GranuleView(source, granule.no2_sources, granule)] if granule else []
+            views += [GranuleView(source, granule.no2_sources, granule, crops)] if granule else []
     if not views:
         return None
 
@@ -113,6 +117,11 @@ def inspect_day(catalogue: Catalogue, day: np.datetime64, settings: Settings) ->
         if needed and not coverage[name] and not files:
             problems.append(f"no granule crosses the Pacific {name} sector ({sector})")
     return DayView(day, views, irradiance, coverage, auxiliary, problems)
+
+
+def _crops(granule: Survey) -> tuple[str, ...]:
+    paths = [granule.radiance.path, *(granule.no2.paths if granule.no2 else ())]
+    return tuple(f"{path.name}: {crop}" for path in paths if (crop := read_crop(path)))
 
 
 def _irradiance(

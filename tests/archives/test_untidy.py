@@ -2,13 +2,16 @@
 
 import logging
 import os
+import shutil
 
+import netCDF4
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import chocho_dask
 from chocho_dask.cli import app
+from chocho_dask.formats.granules.cropped import Crop
 from tests.archives import granules
 from tests.archives.granules import NO_REPORT, WEB_PAGE, name, pack, rewrite, select
 from tests.products import assert_same_columns, attributes
@@ -113,3 +116,20 @@ def test_inspect_says_what_is_missing(small_day, tmp_path):
     causes = ["web page", "no L2__NO2___ file", "no irradiance", "reference sector", "background"]
     assert all(cause in line for cause, line in zip(causes, problems, strict=True))
     assert "of the days asked for" in str(inspect(tmp_path, "--from", "2021-08-16").exception)
+
+
+def test_inspect_and_compare_tell_of_cropped_files(small_day, tiny, tmp_path):
+    def crop(path, scanlines):
+        with netCDF4.Dataset(path, "a") as file:
+            file.setncatts(Crop(np.arange(scanlines) < 60, ("a box",), "").attributes())
+        return path
+
+    radiances, no2, _ = granules.copy_day(small_day, tmp_path / "in")
+    paths = crop(radiances[1], 160), crop(no2[2], 160)
+    lines = [x for x in inspect(tmp_path / "in").stdout.splitlines() if x.startswith("  cropped")]
+    for path, line in zip(paths, lines, strict=True):
+        assert f"{path.name}: it is cropped to 60 of its 160 scanlines, for a box" in line
+    whole = min(tiny.output.rglob("*L2__CHOCHO*.nc"))
+    figures = chocho_dask.compare(whole, crop(shutil.copy(whole, tmp_path), 96))
+    assert "60 scanlines are shared" in figures.comment and not figures.only_reference.any()
+    assert "The other has 1 cropped file(s)" in figures.comment

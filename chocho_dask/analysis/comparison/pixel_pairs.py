@@ -94,6 +94,11 @@ def pair_pixels(first: Side, second: Side, lowest_qa: int | None) -> Comparison:
         notes[0] += (
             f"{some_files}{shared} ground pixels are shared, of {widths[0]} and {widths[1]}."
         )
+    notes += [
+        f"The {role} has {side.cropped} cropped file(s), whose missing scanlines are not compared."
+        for role, side in (("reference", first), ("other", second))
+        if side.cropped
+    ]
     notes += simulated_notes(first.comment, second.comment)
     if lowest_qa is not None:
         notes.append(f"Only pixels with a qa_value of {lowest_qa / 100:g} or more in both count.")

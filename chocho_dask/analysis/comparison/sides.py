@@ -59,6 +59,8 @@ class Side:
     orbits: Ints
     #: How many scanlines to open at once.
     batch: int = 1024
+    #: How many of its files are cropped downloads. Their holes are not among the scanlines.
+    cropped: int = 0
 
 
 def side_of_files(paths: Paths, name: str) -> Side:
@@ -74,6 +76,7 @@ def side_of_files(paths: Paths, name: str) -> Side:
         np.concatenate([np.full(len(block.scanlines), place[block.file]) for block in blocks]),
         np.concatenate([np.array(block.scanlines) for block in blocks]),
         np.unique([file.orbit for file in files]),
+        cropped=sum(file.swath.crop is not None for file in files),
     )
 
 
