@@ -29,7 +29,7 @@ from chocho_dask.steps.datasets import (
     take,
 )
 from chocho_dask.steps.edits import take_factors, take_if_profiles_unedited, with_checksums
-from chocho_dask.steps.plume_inputs import PLUME, plume_variables
+from chocho_dask.steps.plume_inputs import OPTICAL_DEPTH, PLUME, plume_variables
 from chocho_dask.steps.provenance import (
     GivenSettings,
     joined,
@@ -114,6 +114,11 @@ def air_mass_factors(granule: xr.Dataset, settings: GivenSettings = None) -> xr.
     if plume := plume_variables(granule, amf):
         granule = granule.assign(plume)
         inputs |= take(granule, plume)
+    if amf.clouds and (amf.aerosol_optical_depth or OPTICAL_DEPTH in plume):
+        log.warning(
+            "amf.clouds with smoke can count the smoke twice, since the cloud product sees smoke "
+            "as cloud. Where the smoke is the only cloud, leave amf.clouds off"
+        )
     if (times := inputs["time"][~np.isnat(inputs["time"])]).size:
         check_sources(amf, times.min(), times.max())
     reads = amf.model_file or amf.albedo_file or amf.climatology_file

@@ -140,3 +140,13 @@ def test_a_run_with_smoke_changes_the_factors_and_not_the_background(tiny, tmp_p
     np.testing.assert_allclose(kernels, expected.averaging_kernel[:, 0], rtol=1e-3, atol=1e-4)
     with xr.open_dataset(next(tmp_path.rglob("*L2__CHOCHO*.nc"))) as file:
         assert json.loads(file.default_inputs)["land_profile"] == "plume at 4 km, 2 km thick"
+
+
+def test_clouds_together_with_smoke_get_a_warning(granule, caplog):
+    steps.air_mass_factors(granule, Settings(amf=SMOKE))
+    clouds = {"plume_height": 4, "clouds": True}
+    steps.air_mass_factors(granule, Settings(amf=clouds))
+    assert "twice" not in caplog.text
+    steps.air_mass_factors(granule, Settings(amf=clouds | SMOKE))
+    steps.air_mass_factors(granule.assign(aerosol_optical_depth=1.0), Settings(amf=clouds))
+    assert caplog.text.count("can count the smoke twice") == 2
