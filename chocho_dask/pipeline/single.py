@@ -28,7 +28,7 @@ from chocho_dask.steps import graphs
 from chocho_dask.steps.auxiliary import open_reference
 from chocho_dask.steps.datasets import source_of, take
 from chocho_dask.steps.explain import explain_pixel
-from chocho_dask.steps.granule import open_irradiance
+from chocho_dask.steps.granule import open_irradiance, with_gaps_noted
 from chocho_dask.steps.sectors import Sectors, sector_parts
 from chocho_dask.steps.spectra import load_atmospheres
 from chocho_dask.steps.writing import fit_file, scratch_beside
@@ -64,7 +64,7 @@ def fit_granule(
             tasks.submit("survey", survey_granule, source, None, settings, scratch)
         )
         try:
-            granule = survey.open()
+            granule = with_gaps_noted(survey.open(), survey.radiance, None)
             slant = steps.slant_columns(granule, _model(granule, settings))
             tasks.compute(fit_file(slant.assign_attrs(command=command), output, scratch))
         except InputError as error:
@@ -81,7 +81,7 @@ def explain_granule_pixel(
         if isinstance(radiance, Path):
             survey = survey_granule(single_source(radiance), None, Settings(), Path(scratch))
             assert survey is not None
-            radiance = survey.open()
+            radiance = with_gaps_noted(survey.open(), survey.radiance, None)
         take(radiance, ["radiance"])
         scanlines, rows = radiance.sizes["scanline"], radiance.sizes["ground_pixel"]
         if not (0 <= scanline < scanlines and 0 <= row < rows):

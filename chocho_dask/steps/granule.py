@@ -88,9 +88,14 @@ def open_granule(
     paths = [file.path, *(match.paths if match else ())]
     names = [path.name for path in paths]
     granule = granule_dataset(file, match, file.read_wavelengths(), blocks, names, {})
+    return with_gaps_noted(granule, file, match)
+
+
+def with_gaps_noted(granule: xr.Dataset, file: RadianceFile, match: No2Match | None) -> xr.Dataset:
+    """Warn of the scanlines that a granule's files lack, and add that to its comment."""
     notes = [
         f"{path.name}: {crop}; the other scanlines are missing."
-        for path in paths
+        for path in (file.path, *(match.paths if match else ()))
         if (crop := read_crop(path))
     ]
     if match and (gap := match.lacking(file, FitSettings().max_solar_zenith)):

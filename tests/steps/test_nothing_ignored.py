@@ -2,8 +2,10 @@
 
 import json
 import pickle
+import shutil
 
 import dask
+import netCDF4
 import numpy as np
 import pydantic
 import pytest
@@ -13,6 +15,7 @@ import chocho_dask
 from chocho_dask import ChochoError, Settings, steps
 from chocho_dask.errors import SettingsError
 from chocho_dask.flags import Flag
+from chocho_dask.formats.granules.cropped import Crop
 from chocho_dask.formats.products.layout import FLAGS
 from chocho_dask.pipeline import single
 from chocho_dask.steps.provenance import recording
@@ -282,3 +285,14 @@ def test_an_l2_file_tells_of_each_pixel_s_plume_for_as_long_as_it_has_one(day, t
     stored = chocho_dask.open_l2(path)
     anew = vertical(day, slant=stored, factors=steps.air_mass_factors(stored))
     assert "plume_height" in stored.attrs["comment"] and "plume" not in anew.attrs["comment"]
+
+
+def test_the_fit_of_one_granule_says_that_it_is_cropped(day, client, tmp_path, caplog):
+    radiance = shutil.copy(day.pairs[0][0], tmp_path)
+    with netCDF4.Dataset(radiance, "a") as file:
+        file.setncatts(Crop(np.arange(160) < 120, ("a box",), "").attributes())
+    sun = Settings(input={"irradiance": day.irradiance.encoding["source"]})
+    with dask.config.set(scheduler=client):
+        chocho_dask.fit(radiance, path := tmp_path / "fit.nc", sun)
+    for text in (caplog.text, products.attributes(path)["comment"]):
+        assert "it is cropped to 120 of its 160 scanlines" in text
