@@ -64,7 +64,7 @@ from chocho_dask.steps.datasets import (
     take,
     task_scanlines,
 )
-from chocho_dask.steps.provenance import GivenSettings, recorded_settings
+from chocho_dask.steps.provenance import GivenSettings, recorded_settings, review_table
 from chocho_dask.steps.sectors import SectorPart, Sectors, sector_parts
 from chocho_dask.tasks import Delayed, task, total
 
@@ -105,6 +105,7 @@ def refine(
         is learnt from the Pacific pixels of each day among `l2`.
     settings
         `Settings` or their TOML file. Without `background`, the sector in `[background]` applies.
+        With it, values there that differ from the background's own draw a warning.
 
     Returns
     -------
@@ -124,7 +125,11 @@ def refine(
     if background is None:
         pacifics = _own_pacifics(granules, settings)
     else:
-        background_settings(background)  # Raises an error unless the Dataset is a background.
+        used = background_settings(background)  # It refuses a Dataset that is no background.
+        if settings is not None:
+            given = resolve_settings(settings)
+            as_used = given.model_copy(update={"background": used})
+            review_table("background", given, as_used, "background")
         table = pacific_table(background)
         size, names = background.sizes["ground_pixel"], [_form(x)[0] for x in granules]
         rows = [rows_among(granule, size, "the background") for granule in granules]

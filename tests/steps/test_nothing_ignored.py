@@ -296,3 +296,12 @@ def test_the_fit_of_one_granule_says_that_it_is_cropped(day, client, tmp_path, c
         chocho_dask.fit(radiance, path := tmp_path / "fit.nc", sun)
     for text in (caplog.text, products.attributes(path)["comment"]):
         assert "it is cropped to 120 of its 160 scanlines" in text
+
+
+def test_refining_with_a_background_looks_at_its_settings(day, caplog, tmp_path):
+    steps.refine(day.l2, day.background, Settings())
+    assert not caplog.text
+    steps.refine(day.l2, day.background, Settings(background={"max_cloud_fraction": 0.1}))
+    assert "background.max_cloud_fraction cannot take effect here" in caplog.text
+    with pytest.raises(ChochoError, match=r"absent\.toml"):
+        steps.refine(day.l2, day.background, tmp_path / "absent.toml")
