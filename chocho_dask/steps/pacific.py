@@ -24,7 +24,7 @@ from chocho_dask.formats.products import aux_pacific
 from chocho_dask.formats.products.aux_files import background_values
 from chocho_dask.formats.products.layout import FACTOR
 from chocho_dask.formats.products.metadata import metadata
-from chocho_dask.settings import Settings
+from chocho_dask.settings import Settings, changed_keys
 from chocho_dask.steps import graphs
 from chocho_dask.steps.air_mass import background_factors
 from chocho_dask.steps.auxiliary import BACKGROUND_TABLE, background_dataset
@@ -44,10 +44,12 @@ from chocho_dask.steps.glyoxal import (
     glyoxal_slant,
     slant_inputs,
 )
+from chocho_dask.steps.plume_inputs import PLUME
 from chocho_dask.steps.provenance import (
     FIT_FINGERPRINT,
     GivenSettings,
     of_day,
+    recorded_settings,
     recording,
     settings_after,
 )
@@ -107,6 +109,7 @@ def background(
     sector, totals = Sectors.of(settings).background, []
     if not (found := sector_parts(slant, sector)):
         raise NoCoverage(f"no granule crosses the Pacific background sector ({sector})")
+    _warn_of_mixed_factors([factors[in_sector.index] for in_sector in found], settings)
     form = shared_form([slant[in_sector.index] for in_sector in found])
     for in_sector in found:
         columns = slant[in_sector.index]
@@ -133,6 +136,15 @@ def background(
         for name, shape in shapes.items():
             arrays[name] = graphs.item_of(means, name, shape, np.float64)
     return background_dataset(arrays, settings.background, attributes).assign_coords(rows)
+
+
+def _warn_of_mixed_factors(factors: list[xr.Dataset], recorded: Settings) -> None:
+    """The background records only one `[amf]`. Plumes may differ, since it leaves them out."""
+    used = filter(None, map(recorded_settings, factors))
+    differing = {key for own in used for key in changed_keys(recorded, own, "amf")}
+    if keys := sorted(differing - {f"amf.{name}" for name in PLUME}):
+        message = "the granules' air mass factors differ in %s; the background records the first's"
+        log.warning(message, ", ".join(keys))
 
 
 def _add_block(

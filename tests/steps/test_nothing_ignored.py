@@ -305,3 +305,13 @@ def test_refining_with_a_background_looks_at_its_settings(day, caplog, tmp_path)
     assert "background.max_cloud_fraction cannot take effect here" in caplog.text
     with pytest.raises(ChochoError, match=r"absent\.toml"):
         steps.refine(day.l2, day.background, tmp_path / "absent.toml")
+
+
+def test_a_background_of_factors_with_different_settings_draws_a_warning(day, caplog):
+    def background(**amf):
+        last = steps.air_mass_factors(day.granules[2], Settings(amf=amf))
+        steps.background(day.slant, [*day.factors[:2], last])
+        return caplog.text
+
+    assert not background(plume_height=3)
+    assert "air mass factors differ in amf.clouds;" in background(clouds=True)
