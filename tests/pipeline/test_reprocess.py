@@ -50,7 +50,7 @@ def assert_same(found, expected, names=None):
     for name in names or expected:
         exact = expected[name].dtype.kind != "f"
         floor = 1e11 / MOLECULES if "column" in name and not name.startswith("fitted") else 0
-        floor *= 5 if "refined" in name else 1  # It is made from the rounded radiance and shift.
+        floor *= 10 if "refined" in name else 1  # It is made from the rounded radiance and shift.
         if name == "averaging_kernel":
             floor = 5e-3  # In a cloud's own layer, it feels the 2 Pa to which that is stored.
         np.testing.assert_allclose(

@@ -97,7 +97,7 @@ def test_a_few_minutes_over_land_gain_only_with_the_background(hard_run, standar
     assert "holds no sums for refining" in caplog.text
     good = (part["qa_value"] >= 0.5).values
     share = with_sums[f"{REFINED}_precision"] / with_sums[f"{COLUMN}_precision"]
-    assert np.median(share.values[good]) < 0.77
+    assert np.median(share.values[good]) < 0.76
     precisions = (without[f"{name}_precision"] for name in (REFINED, COLUMN))
     np.testing.assert_allclose(*precisions, rtol=0.02)
     assert (without["refinement_flags"].values[good] & RefinementFlag.NO_OCEAN).all()
