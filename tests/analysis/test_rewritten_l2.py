@@ -115,7 +115,7 @@ def test_the_outside_cases_give_the_untouched_files_results(shared, tmp_path, ca
         np.testing.assert_array_equal(found, right)
     found, right = (grid(x, 2, period="day") for x in (given, twin))
     assert (TRUENESS in found) == (case != "harp")
-    xr.testing.assert_allclose(found, right[list(found)], rtol=1e-12, atol=0)
+    xr.testing.assert_allclose(found, right[list(found.variables)], rtol=1e-12, atol=0)
     table = tmp_path / "stations.csv"
     table.write_text(f"name,latitude,longitude\nA,{expected[2][20]},{expected[3][20]}\n")
     names = ["daily_pixels", "daily_column", "daily_random_error", "daily_overpass"]

@@ -274,7 +274,7 @@ def test_a_classification_edited_without_the_land_flag_draws_a_warning(day, capl
     assert f"land_ocean_flag disagree in {int((land == 1).sum())} pixels" in caplog.text
 
 
-def test_an_l2_file_tells_of_each_pixel_s_plume_for_as_long_as_it_has_one(day, tmp_path):
+def test_an_l2_file_tells_of_each_pixel_s_plume_for_as_long_as_it_has_one(day, tmp_path, caplog):
     height = xr.Variable((), 3.0, {"units": "km"})
     smoky = steps.air_mass_factors(day.amazon.assign(plume_height=height, aerosol_optical_depth=1))
     path = steps.write_l2(vertical(day, factors=smoky), tmp_path)
@@ -285,6 +285,8 @@ def test_an_l2_file_tells_of_each_pixel_s_plume_for_as_long_as_it_has_one(day, t
     stored = chocho_dask.open_l2(path)
     anew = vertical(day, slant=stored, factors=steps.air_mass_factors(stored))
     assert "plume_height" in stored.attrs["comment"] and "plume" not in anew.attrs["comment"]
+    chocho_dask.reprocess(path, tmp_path / "again", Settings(amf={}))
+    assert "was made with a plume for each pixel" in caplog.text
 
 
 def test_the_fit_of_one_granule_says_that_it_is_cropped(day, client, tmp_path, caplog):

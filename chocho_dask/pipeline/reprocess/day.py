@@ -26,7 +26,7 @@ from chocho_dask.steps.ancillary import check_region, describe_sources
 from chocho_dask.steps.auxiliary import open_background
 from chocho_dask.steps.datasets import ROWS_IN_FILE
 from chocho_dask.steps.glyoxal import RMS
-from chocho_dask.steps.provenance import joined
+from chocho_dask.steps.provenance import OWN_PLUME, joined
 from chocho_dask.steps.refined import keep_refinement
 from chocho_dask.steps.sectors import PLACE, Sectors
 from chocho_dask.steps.vertical import CORRECTED
@@ -58,6 +58,9 @@ class SourceDay:
         settings = self._plan.new
         slant, factors = source.slant_columns(settings), self._factors(source)
         new_background, note = self._new_background
+        if self._plan.new_factors and OWN_PLUME in slant.attrs["comment"]:
+            message = "%s was made with a plume for each pixel, which its new air mass factors lack"
+            log.warning(message, source.file.path)
         slant.attrs["comment"] = self._lasting_notes(slant.attrs["comment"])
         if new_background is None:
             background = source.background(settings.background)
