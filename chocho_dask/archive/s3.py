@@ -85,6 +85,11 @@ class Store:
         """Make sure of a key, which may prompt for the login. Returns where the key came from."""
         return "made from the login" if self._current().made else f"from {S3_KEY}"
 
+    def remove_left_key(self) -> None:
+        """Remove the key of a killed run, unless that would need a prompt for the login."""
+        if (noted := self._noted()) and self._login.has_account():
+            self._remove(noted)
+
     def close(self) -> None:
         with self._lock:
             self._closed = True

@@ -112,6 +112,8 @@ class Supply:
             self._login.token()
         if self._store and not all(map(self._transfers.needs_token, protected)):
             self._store.prepare()
+        elif self._store:
+            self._store.remove_left_key()
         return bool(self._bytes)
 
     def check_room(self) -> None:

@@ -154,11 +154,12 @@ def _only_confirms(new: DayRecord, old: DayRecord) -> bool:
 def _joined(old: DayRecord, new: DayRecord) -> DayRecord:
     had = {*new.given, *new.fetched}
     counts = [len(x.summary.l2) if x.summary else 0 for x in (old, new)]
+    untimed = new.summary and replace(new.summary, seconds={})
     changes = {
         "given": old.given | new.given,
         "fetched": sorted({*old.fetched, *new.fetched}),
         "lacking": sorted({*old.lacking} - had | {*new.lacking}),
-        "summary": old.summary if counts[0] > counts[1] else new.summary,
+        "summary": old.summary if counts[0] > counts[1] else untimed,
     }
     return new.model_copy(update=changes)
 

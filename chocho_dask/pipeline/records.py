@@ -67,7 +67,7 @@ def save_summary(log_path: Path, job: Job, summary: RunSummary, cause: str | Non
         "format_version": FORMAT_VERSION,
         "release": __version__,
         "command": job.command,
-        "status": summary.status,
+        "status": summary.status if cause is None else 1,
         "error": cause,
         **asdict(summary),
         "passed_over": [{"path": x.path, "cause": x.reason} for x in job.catalogue.passed_over],

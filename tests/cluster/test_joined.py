@@ -103,7 +103,7 @@ def test_a_scheduler_that_is_not_there():
 
 @long
 def test_a_cluster_without_workers_is_given_up(small_day, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "_PATIENCE", 0)
+    monkeypatch.setattr(cluster, "_WAIT_SECONDS", 0)
     with LocalCluster(n_workers=0, **LOOPBACK) as empty:
         words = ["--output", tmp_path, "--scheduler", empty.scheduler_address]
         with pytest.raises(ChochoError, match="has had no workers"):

@@ -334,12 +334,13 @@ def test_a_key_from_the_environment_needs_no_login(service, fetch, folder, monke
     assert list(service.keys) == ["mine"]
 
 
-def test_the_key_of_a_killed_run_is_removed_by_the_next(service, fetch, folder):
+@pytest.mark.parametrize("has_work", [True, False])
+def test_the_key_of_a_killed_run_is_removed_by_the_next(service, fetch, folder, has_work):
     service.faults["s3_keys"], service.max_keys = [None, 500], 1
     fetch()
     (left,) = service.keys
     assert json.loads((folder / s3.KEY_NOTE).read_text())["access_id"] == left
-    fetch(WIDER)
+    fetch(WIDER) if has_work else fetch()
     assert service.keys == {} and not (folder / s3.KEY_NOTE).exists()
     service.max_keys = 0
     with pytest.raises(ChochoError, match=r"Max number of credentials.*Delete keys"):

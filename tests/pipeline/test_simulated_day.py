@@ -38,9 +38,9 @@ def spectra_read(monkeypatch):
     """Of each read of spectra: the granule, the scanlines, the channels' count, and `once`."""
     reads, original = [], RadianceFile.read_spectra
 
-    def spy(self, scanlines, channels, wanted, once):
+    def spy(self, scanlines, channels, wanted, rows=None, *, once):
         reads.append((self.path, np.array(scanlines)[wanted], len(channels), once))
-        return original(self, scanlines, channels, wanted, once=once)
+        return original(self, scanlines, channels, wanted, rows, once=once)
 
     monkeypatch.setattr(RadianceFile, "read_spectra", spy)
     return reads
