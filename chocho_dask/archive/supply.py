@@ -243,9 +243,14 @@ class Supply:
         elif action == "link" and (mounted := self._mounted(file)):
             try:
                 target.unlink(missing_ok=True)
-                target.symlink_to(mounted)
             except OSError as error:
                 raise write_error(target, error) from None
+            try:
+                target.symlink_to(mounted)
+            except OSError as error:  # Windows lets few users make links, and FAT has none.
+                message = "no link can be made in %s (%s), so %s is used where it is"
+                log.warning(message, target.parent, error.strerror, mounted)
+                self._local[file.filename] = mounted
 
     def _mounted(self, file: RemoteFile) -> Path | None:
         """The catalogue's path counts only if a file of the right name and size lies there."""

@@ -357,6 +357,23 @@ def test_a_mounted_archive_is_linked(service, fetch, folder, tmp_path, layout):
     assert not any(x.is_symlink() for x in folder.glob("S5P*"))
 
 
+def test_without_links_mounted_files_are_used_in_place(
+    service, fetch, tmp_path, monkeypatch, caplog
+):
+    def refuse(*_):
+        raise OSError(1, "Operation not permitted")
+
+    mount, paths = tmp_path / "mount", set()
+    for item in service.items:
+        paths.add(path := mount / item.entry()["S3Path"].removeprefix("/eodata/"))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(item.body)
+    monkeypatch.setattr(type(mount), "symlink_to", refuse)
+    summary = fetch(mount=mount)
+    assert summary.status == 0 and set(summary.paths) == paths and not service.sent
+    assert "no link can be made" in caplog.text
+
+
 def test_the_catalogue_cannot_have_another_file_linked(service, fetch, folder, tmp_path):
     item = radiance(service)
     (tmp_path / "private").write_bytes(item.body)
