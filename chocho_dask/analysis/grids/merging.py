@@ -20,6 +20,7 @@ from chocho_dask.analysis.grids.sums import Group, PlaceSums, add_sums, groups_o
 from chocho_dask.analysis.grids.terms import further_terms
 from chocho_dask.analysis.grids.tidying import tidy_grid
 from chocho_dask.analysis.ratio.means import as_ratio
+from chocho_dask.analysis.reading.dataset import distinct_lines
 from chocho_dask.analysis.reading.fields import MOLES
 from chocho_dask.analysis.reading.selection import SAME_SCANLINE
 from chocho_dask.analysis.reading.stale_units import check_magnitude
@@ -97,7 +98,6 @@ def plan_merge(grids: Grid | Iterable[Grid], period: str, command: str) -> GridP
                 raise InputError(one.name, cause)
             parts[target].append((one, step))
     headers = [one.header for one in inputs]
-    comments = dict.fromkeys(line for header in headers for line in header.comment.splitlines())
     header = replace(
         headers[0],
         periods=periods,
@@ -106,7 +106,7 @@ def plan_merge(grids: Grid | Iterable[Grid], period: str, command: str) -> GridP
         has_apriori=all(header.has_apriori for header in headers),
         has_land=all(header.has_land for header in headers),
         spans=tuple(span for header in headers for span in header.spans),
-        comment="\n".join(comments),
+        comment=distinct_lines(header.comment for header in headers),
         history=history_line(command),
     )
     paths = [one.given for one in inputs if isinstance(one.given, Path)]

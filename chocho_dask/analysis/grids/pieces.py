@@ -18,7 +18,12 @@ from chocho_dask.analysis.grids.error_parts import (
     REFINED_SLANT_TRUENESS,
     sector_error,
 )
-from chocho_dask.analysis.reading.dataset import gas_of, joined_comments, source_paths
+from chocho_dask.analysis.reading.dataset import (
+    distinct_lines,
+    gas_of,
+    joined_comments,
+    source_paths,
+)
 from chocho_dask.analysis.reading.fields import MOLES, moles_in
 from chocho_dask.analysis.reading.l2_file import BOUNDS, QA, L2File
 from chocho_dask.analysis.reading.pixel_file import check_pixels
@@ -270,7 +275,7 @@ def _from_datasets(datasets: Sequence[xr.Dataset], wanted: _Wanted) -> L2Input:
     return inputs[0]._replace(
         has_trueness=any(one.has_trueness for one in inputs),
         has_parts=any(one.has_parts for one in inputs),
-        comment="\n".join(dict.fromkeys(x for one in inputs for x in one.comment.splitlines())),
+        comment=distinct_lines(one.comment for one in inputs),
         inputs=[path for one in inputs for path in one.inputs],
         pixels=sum(one.pixels for one in inputs),
         pieces=[piece for one in inputs for piece in one.pieces],

@@ -30,6 +30,7 @@ from chocho_dask.analysis.plumes.results import (
 )
 from chocho_dask.analysis.plumes.source import OPTIONAL, Nearby, Site, nearby, outside_the_data
 from chocho_dask.analysis.plumes.wind import open_winds
+from chocho_dask.analysis.reading.dataset import distinct_lines
 from chocho_dask.analysis.reading.selection import files_by_gas
 from chocho_dask.errors import SettingsError
 from chocho_dask.formats.ancillary.chemistry.model_files import ModelPaths
@@ -198,9 +199,8 @@ class PlumePlan:
         north, east = self.site.to_degrees(np.array(outlines))
         result["outline_latitude"] = ("time", "vertex"), north, {"units": "degrees_north"}
         result["outline_longitude"] = ("time", "vertex"), east, {"units": "degrees_east"}
-        comments = (
-            line for x in (self.own, *self.others.values()) for line in x.comment.splitlines()
-        )
+        comments = [NET_PRODUCTION] if question.gas == GLYOXAL.name else []
+        comments += [x.comment for x in (self.own, *self.others.values())]
         return result.assign_attrs(
             gas=question.gas,
             column=self.own.gas.variant,
@@ -209,9 +209,7 @@ class PlumePlan:
             source_latitude=self.site.latitude,
             length_km=question.length,
             wind=as_utf8(question.winds.label),
-            comment="\n".join(
-                dict.fromkeys([*[NET_PRODUCTION] * (question.gas == GLYOXAL.name), *comments])
-            ),
+            comment=distinct_lines(comments),
         )
 
 

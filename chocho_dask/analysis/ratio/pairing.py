@@ -14,6 +14,7 @@ from dask.delayed import Delayed, delayed
 
 from chocho_dask.analysis.grids.grid_file import RATIO_GASES
 from chocho_dask.analysis.grids.pieces import L2Input, Piece, Pixels, Reader
+from chocho_dask.analysis.reading.dataset import distinct_lines
 from chocho_dask.analysis.reading.selection import SAME_SCANLINE, runs
 from chocho_dask.arrays import Array, Floats, Ints, Mask
 from chocho_dask.errors import ChochoError
@@ -41,10 +42,9 @@ def paired(glyoxal: L2Input, other: L2Input) -> tuple[L2Input, int]:
         own = (f"{x.pieces[0].times[0].astype('M8[m]')}" for x in (glyoxal, other))
         cause = f"glyoxal and {RATIO_GASES[other.gas.name]} share no overpass"
         raise ChochoError("{}: they start at {} and at {}".format(cause, *own))
-    comments = (line for x in (glyoxal, other) for line in x.comment.splitlines())
     both = glyoxal._replace(
         has_trueness=glyoxal.has_trueness and other.has_trueness,
-        comment="\n".join(dict.fromkeys(comments)),
+        comment=distinct_lines([glyoxal.comment, other.comment]),
         inputs=glyoxal.inputs + other.inputs,
         pixels=2 * glyoxal.pixels,
         pieces=pieces,

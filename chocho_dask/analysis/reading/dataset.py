@@ -2,7 +2,7 @@
 
 import logging
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -133,6 +133,11 @@ def per_mole(column: xr.DataArray) -> float:
 def joined_comments(files: Sequence[L2File]) -> str:
     """The files' distinct `comment` attributes, which say for instance that they are simulated."""
     return "\n".join(dict.fromkeys(file.comment for file in files if file.comment))
+
+
+def distinct_lines(comments: Iterable[str]) -> str:
+    """Several comments as one, with each line once."""
+    return "\n".join(dict.fromkeys(line for text in comments for line in text.splitlines()))
 
 
 def _key(file: L2File, token: str) -> str:
